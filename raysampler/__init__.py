@@ -1,0 +1,36 @@
+"""Bayesian space-time models, sampled by many chains on a Ray cluster.
+
+The names in `__all__` are the public interface. They load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Areal": "models.areal",
+    "Barcast": "models.barcast",
+    "Polls": "models.polls",
+    "Rollcall": "models.rollcall",
+    "InputError": "errors",
+    "SamplingError": "errors",
+    "Model": "protocol",
+    "Sweep": "protocol",
+    "Variable": "protocol",
+    "sample": "engine.api",
+    "resume": "engine.api",
+    "open_run": "store.reading",
+    "summary": "analysis.summary",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'raysampler' has no attribute {name!r}")
+    return getattr(import_module(f"raysampler.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""From stored draws to answers: summaries, validation, studies, plots and reports."""

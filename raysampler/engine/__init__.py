@@ -1,0 +1,1 @@
+"""Runs chains: the chain loop, Ray actors, the coordinator and cluster start-up."""

@@ -1,0 +1,91 @@
+"""All that the engine knows about a model."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import cache
+from hashlib import blake2b
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from raysampler.threads import share
+
+State = dict[str, np.ndarray]
+"""Everything that a chain carries from one sweep to the next, tuning included. It is the checkpoint."""
+
+Draw = Mapping[str, Any]
+"""One draw of some stored variables, by name."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A stored quantity. `dims` leaves out chain and draw.
+
+    Only `identified` variables of the posterior group decide convergence. An `optional` one is stored on request.
+    """
+
+    dims: tuple[str, ...] = ()
+    dtype: str = "float64"
+    identified: bool = True
+    optional: bool = False
+    group: Literal["posterior", "sample_stats", "log_likelihood"] = "posterior"
+
+
+class Sweep:
+    """One sweep's random streams and threads. Sweeps count from 1; the start is sweep 0."""
+
+    __slots__ = ("_key", "index", "threads", "warmup")
+
+    def __init__(self, seed: int, chain: int, index: int, warmup: int = 0, threads: int = 1) -> None:
+        self.index = index
+        self.warmup = warmup
+        self.threads = threads
+        self._key = _hash(b"%d/%d/%d" % (seed, chain, index))
+
+    @property
+    def adapting(self) -> bool:
+        """Whether this sweep belongs to the warm-up, the only time when a sampler may tune itself."""
+        return self.index <= self.warmup
+
+    def key(self, step: str, repeat: int = 0) -> int:
+        """The key of one named step. A kernel turns it into a stream for each block. Use each key once."""
+        return self._key ^ _step_hash(step, repeat)
+
+    def rng(self, step: str, repeat: int = 0) -> np.random.Generator:
+        """A NumPy generator for one named step."""
+        return np.random.default_rng(self.key(step, repeat))
+
+    def share(self, kernel: Callable[..., object], blocks: int, *arguments: Any) -> None:
+        """Call `kernel(first, stop, *arguments)` on ranges that cover `blocks`, on the chain's threads.
+
+        No block may read what another writes, so the result does not depend on the ranges.
+        """
+        share(kernel, blocks, self.threads, arguments)
+
+
+class Model(Protocol):
+    """A posterior and a way to move through it. One object serves many chains, so it holds no chain's state."""
+
+    def variables(self) -> Mapping[str, Variable]:
+        """What can be stored."""
+
+    def coords(self) -> Mapping[str, Any]:
+        """The labels along each dimension. A pair (dimension, values) is a further coordinate on that dimension."""
+
+    def start(self, sweep: Sweep) -> State:
+        """A starting point, dispersed between chains."""
+
+    def sweep(self, state: State, sweep: Sweep) -> None:
+        """Advance `state` by one sweep, in place, with no randomness but `sweep`'s."""
+
+    def record(self, state: State, sweep: Sweep, names: Collection[str]) -> Draw:
+        """The values of at least the named variables after a kept sweep. It leaves `state` unchanged."""
+
+
+def _hash(text: bytes) -> int:
+    return int.from_bytes(blake2b(text, digest_size=8).digest(), "little") >> 1  # fits a kernel's int64
+
+
+@cache
+def _step_hash(step: str, repeat: int) -> int:
+    return _hash(f"{step}/{repeat}".encode())

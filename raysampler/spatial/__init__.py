@@ -1,0 +1,1 @@
+"""Graphs, blocks and distances."""
