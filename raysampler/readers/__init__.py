@@ -1,0 +1,22 @@
+"""Users' files and objects, read into checked tables and graphs. Models do no parsing of their own."""
+
+from raysampler.readers.graphs import graph_from_table, read_graph
+from raysampler.readers.ids import id_order
+from raysampler.readers.options import ReadOptions
+from raysampler.readers.table import Table, match_ids
+from raysampler.readers.tables import VOTES, read_members, read_records, read_table, read_text, read_votes
+
+__all__ = [
+    "VOTES",
+    "ReadOptions",
+    "Table",
+    "graph_from_table",
+    "id_order",
+    "match_ids",
+    "read_graph",
+    "read_members",
+    "read_records",
+    "read_table",
+    "read_text",
+    "read_votes",
+]

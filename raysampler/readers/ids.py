@@ -1,0 +1,73 @@
+"""When two spellings name one thing, and an order of ids that no respelling changes."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+UNKNOWN, AMBIGUOUS = -1, -2
+
+_WHOLE_NUMBER = re.compile(r"\+?(-?)0*([0-9]{1,40}?)(?:\.0*)?")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+def tidy(text: str) -> str:
+    """The text without invisible characters or stray spaces, and with its accents composed."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def as_label(value: Any) -> str:
+    """A cell as text, with the whole numbers that a spreadsheet made into floats made whole again."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    return tidy(str(value))
+
+
+def id_key(label: str) -> str:
+    """What all spellings of an id share: `01001`, `1001` and `1001.0` have one key, as have `NY` and `ny`."""
+    number = _WHOLE_NUMBER.fullmatch(label)
+    return number[1] + number[2] if number else label.casefold()
+
+
+def header_key(name: Any) -> str:
+    return re.sub(r"[ _-]+", "_", as_label(name).casefold())
+
+
+def id_order(labels: Iterable[str]) -> np.ndarray:
+    """The positions that sort ids: whole numbers by value, and then the rest without regard to case."""
+
+    def rank(label: str) -> tuple[int, int, str, str]:
+        key = id_key(label)
+        return (0, int(key), "", label) if _WHOLE_NUMBER.fullmatch(key) else (1, 0, key, label)
+
+    ranks = [rank(label) for label in labels]
+    return np.array(sorted(range(len(ranks)), key=ranks.__getitem__), dtype=np.int64)
+
+
+def locate(labels: Iterable[str], known: Sequence[str] | np.ndarray) -> np.ndarray:
+    """Each label's position in `known`, or UNKNOWN or AMBIGUOUS. An exact spelling wins over a respelling."""
+    exact = {as_label(label): position for position, label in enumerate(known)}
+    labels = list(labels)
+    if all(label in exact for label in labels):
+        return np.array([exact[label] for label in labels], dtype=np.int64)
+    loose: dict[str, int] = {}
+    for label, position in exact.items():
+        key = id_key(label)
+        loose[key] = AMBIGUOUS if key in loose else position
+    return np.array([exact.get(label, loose.get(id_key(label), UNKNOWN)) for label in labels], dtype=np.int64)
+
+
+def listed(labels: Iterable[Any], most: int = 8) -> str:
+    """The first few labels, for a message."""
+    names = [str(label)[:40] for label in labels]
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
