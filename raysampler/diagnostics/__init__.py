@@ -1,0 +1,1 @@
+"""Convergence diagnostics, on plain arrays and block by block on stored draws."""
