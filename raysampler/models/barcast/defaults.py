@@ -1,0 +1,82 @@
+"""What follows the data's own scale: the default priors, and where the search for a start begins."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from raysampler.errors import InputError, suggest
+from raysampler.models.barcast.design import Design
+from raysampler.models.barcast.evidence import Records
+from raysampler.models.barcast.places import unit_vectors
+from raysampler.models.barcast.settings import Intercept, Priors, ProxyPriors
+from raysampler.models.priors import InverseGamma, Normal
+from raysampler.spatial.distances import EARTH_RADIUS_KM
+
+_PAPER_SD = math.sqrt(8)  # of beta0 and beta1, for proxies and instruments of unit variance
+
+
+def fill_priors(stated: Priors, design: Design) -> Priors:
+    """`stated` with every default written out, and the proxies' priors under `by_type` in the order of the types."""
+    for name in stated.by_type.keys() - set(design.types):
+        raise InputError(f"model.priors.by_type names '{name}', which is no proxy type. {suggest(name, design.types)}")
+    records = design.records
+    means, sds = _moments(records)
+    mu = stated.mu or Normal(mean=means[0], sd=5 * sds[0])
+    sigma2 = stated.sigma2 or InverseGamma(shape=1, scale=sds[0] ** 2 / 2)
+    by_type = {}
+    for kind, name in enumerate(design.types, 1):
+        own, sd = stated.by_type.get(name, ProxyPriors()), sds[kind]
+        depth = float(np.median(records.weight[records.kind == kind]))
+        noise = own.tau2_proxy or stated.tau2_proxy or InverseGamma(shape=1, scale=depth * sd**2 / 2)
+        slope = math.sqrt(max(sd**2 - _mode(noise) / depth, 0) * (1 - 0.5**2) / _mode(sigma2))
+        by_type[name] = ProxyPriors(
+            beta0=own.beta0 or stated.beta0 or Intercept(mean=means[kind], sd=_PAPER_SD * sd, at=mu.mean),
+            beta1=own.beta1 or stated.beta1 or Normal(mean=slope, sd=_PAPER_SD * sd / sds[0]),
+            tau2_proxy=noise,
+        )
+    return Priors(
+        initial=stated.initial or Normal(mean=means[0], sd=2 * sds[0]),
+        mu=mu,
+        alpha=stated.alpha,
+        sigma2=sigma2,
+        phi=stated.phi or InverseGamma(shape=1, scale=0.1 / _radius(design)),
+        tau2_instrumental=stated.tau2_instrumental or InverseGamma(shape=1, scale=sds[0] ** 2 / 50),
+        by_type=by_type,
+    )
+
+
+def first_guess(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """A rough position, with each slope from a regression on the nearest instrument, and each scalar's unit."""
+    records, points = design.records, unit_vectors(design.places)
+    means, sds = _moments(records)
+    nearby = np.full(records.value.size, np.nan)
+    for rows in np.split(np.arange(nearby.size), np.flatnonzero(np.diff(records.year)) + 1):
+        gauges, proxies = rows[records.kind[rows] == 0], rows[records.kind[rows] > 0]
+        if gauges.size and proxies.size:
+            nearest = KDTree(points[records.site[gauges]]).query(points[records.site[proxies]])[1]
+            nearby[proxies] = records.value[gauges[nearest]]
+    slopes, noises = [], [0.1 * sds[0] ** 2]
+    for kind in range(1, records.kinds):
+        rows = (records.kind == kind) & ~np.isnan(nearby)
+        x, y = nearby[rows] - nearby[rows].mean(), records.value[rows] - means[kind]
+        slopes.append(x @ y / (x @ x + sds[0] ** 2))
+        noises.append(0.7 * sds[kind] ** 2 * np.median(records.weight[rows]))
+    logs = np.log([0.7 * sds[0] ** 2, 0.5 / _radius(design), *noises])
+    return np.concatenate([[-0.5], logs, means, slopes]), np.concatenate(
+        [np.ones(1 + logs.size), sds, sds[1:] / sds[0]]
+    )
+
+
+def _moments(records: Records) -> tuple[np.ndarray, np.ndarray]:
+    values = [records.value[records.kind == kind] for kind in range(records.kinds)]
+    return np.array([each.mean() for each in values]), np.array([each.std() or 1.0 for each in values])
+
+
+def _radius(design: Design) -> float:
+    """The root mean square distance of the sites with data from their centre, in km."""
+    return EARTH_RADIUS_KM * math.sqrt(unit_vectors(design.places[: design.records.sites]).var(axis=0).sum()) or 1.0
+
+
+def _mode(prior: InverseGamma) -> float:
+    return prior.scale / (prior.shape + 1)

@@ -1,0 +1,69 @@
+"""Draws of the whole field: one from the prior, corrected by the data (Durbin and Koopman's simulation smoother)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from raysampler.models.barcast.evidence import Evidence
+from raysampler.models.barcast.scalars import Prior, Scalars
+from raysampler.models.barcast.space import Root
+from raysampler.numerics.jit import kernel, lean
+from raysampler.numerics.streams import fill_normal, normal, stream
+
+Smoother = Callable[[np.ndarray], np.ndarray]
+"""From information to pull, both (year, site with data), for a field whose prior mean is zero.
+
+The posterior mean of a year's shocks is their covariance times that year's pull.
+"""
+
+
+def draw_prior_field(root: Root, scalars: Scalars, prior: Prior, years: int, key: int) -> tuple[np.ndarray, np.ndarray]:
+    """field - mu as (year, site), and the standard normal shocks of the factors as (year, factor)."""
+    sites, factors = root.basis.shape
+    shocks, initial = np.empty((years, factors)), np.empty(sites)
+    fill_normal(key, 0, shocks)
+    fill_normal(key, 1, initial)
+    field = shocks @ root.basis.T
+    if root.remainder.any():
+        own = np.empty((years, sites))
+        fill_normal(key, 2, own)
+        field += own * np.sqrt(root.remainder)
+    accumulate(scalars.alpha, prior.initial_mean - scalars.mu + math.sqrt(prior.initial_variance) * initial, field)
+    return field, shocks
+
+
+def draw_field(
+    root: Root, scalars: Scalars, prior: Prior, evidence: Evidence, smooth: Smoother, key: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The field and its factors' shocks, given the scalars and the data."""
+    years, seen = evidence.precision.shape
+    field, shocks = draw_prior_field(root, scalars, prior, years, key)
+    pull = smooth(_surprise(evidence.precision, evidence.information, field, key, 3))
+    shifts = pull @ root.basis[:seen]
+    correction, initial = shifts @ root.basis.T, np.zeros(field.shape[1])
+    if root.remainder.any():
+        correction[:, :seen] += pull * root.remainder[:seen]
+    initial[:seen] = prior.initial_variance * scalars.alpha * pull[0]
+    accumulate(scalars.alpha, initial, correction)
+    return scalars.mu + field + correction, shocks + shifts
+
+
+@lean
+def accumulate(alpha: float, initial: np.ndarray, shocks: np.ndarray) -> None:
+    """Turn (year, site) shocks into their autoregression in place, from `initial` in the year before the first."""
+    for t in range(shocks.shape[0]):
+        before, now = shocks[t - 1] if t else initial, shocks[t]
+        for i in range(now.size):
+            now[i] += alpha * before[i]
+
+
+@kernel
+def _surprise(precision: np.ndarray, information: np.ndarray, field: np.ndarray, key: int, block: int) -> np.ndarray:
+    """The information in the real data less that in data simulated from `field`."""
+    rng, out = stream(key, block), np.empty(precision.shape)
+    for t in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            trust = precision[t, i]
+            out[t, i] = information[t, i] - trust * field[t, i] + math.sqrt(trust) * normal(rng) if trust > 0 else 0.0
+    return out

@@ -1,0 +1,156 @@
+"""The sampler of large predictive processes, whose cost is linear in the sites.
+
+It alternates the scalars given the knots' paths, with every site's own path integrated out, and the whole field.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from raysampler.models.barcast.evidence import Evidence, Records
+from raysampler.models.barcast.field import accumulate, draw_field
+from raysampler.models.barcast.metropolis import approximate, move, newton_centre
+from raysampler.models.barcast.scalars import Prior, Scalars
+from raysampler.models.barcast.site_kernels import site_likelihood, site_pull
+from raysampler.models.barcast.space import PredictiveSpace, Root
+from raysampler.protocol import State, Sweep
+
+TOLERANCE = 1e-9
+"""The relative residual at which conjugate gradients stop."""
+
+_BLOCK_SITES = 256
+_REFITS = (5, 25, 125)  # warm-up sweeps at which the scalars jump to their mode and its curvature is measured again
+_MOVES = 3
+
+
+class KnotSampler:
+    def __init__(self, records: Records, space: PredictiveSpace, prior: Prior) -> None:
+        self.records, self.space, self.prior = records, space, prior
+        edges = np.linspace(0, records.sites, math.ceil(records.sites / _BLOCK_SITES) + 1).astype(int)
+        self._blocks = [slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
+        self._parts = [records.of_sites(block) for block in self._blocks]
+        edges = np.append(np.flatnonzero(~records.repeats()), records.years)
+        self._runs = [slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
+
+    def scratch_bytes(self) -> int:
+        knots = self.space.knot_count
+        return 8 * knots * (len(self._runs) * knots + len(self._blocks) * self.records.years)
+
+    def start(self, guess: np.ndarray, spread: np.ndarray, sweep: Sweep) -> State:
+        state = {"position": guess, "spread": spread}
+        self._draw_field(state, sweep, sweep.key("first field"))
+        state.update(approximate(partial(self.log_density, state, sweep), guess, spread))
+        self._draw_field(state, sweep, sweep.key("field"))
+        return state
+
+    def sweep(self, state: State, sweep: Sweep) -> None:
+        density = partial(self.log_density, state, sweep)
+        if sweep.adapting and sweep.index in _REFITS:
+            state.update(approximate(density, state["position"], state["spread"]))
+        state["log_density"] = np.array(density(state["position"]))
+        move(state, density, newton_centre(state, density), sweep, _MOVES)
+        if sweep.adapting:
+            state["centre"] = state["centre"] + (state["position"] - state["centre"]) * min(5 / sweep.index, 1)
+        self._draw_field(state, sweep, sweep.key("field"))
+
+    def field(self, state: State, sweep: Sweep) -> np.ndarray:
+        return state["field"]
+
+    def log_density(self, state: State, sweep: Sweep, position: np.ndarray) -> float:
+        """The log density of the scalars at `position` and the state's knot paths, which start from mu."""
+        log_prior = self.prior.log_density(position)
+        if log_prior == -math.inf:
+            return log_prior
+        scalars = self.prior.unpack(position)
+        try:
+            whitener = self.space.whitener(scalars)
+        except np.linalg.LinAlgError:  # phi so near zero that the knots cannot be told apart
+            return -math.inf
+        paths = (state["knots"] - scalars.mu) @ whitener
+        log_paths = len(paths) * np.log(np.diag(whitener)).sum() - (_difference(paths, scalars.alpha) ** 2).sum() / 2
+        initial = self.prior.initial_mean - scalars.mu, self.prior.initial_variance
+
+        def likelihood(block: int) -> float:
+            basis, remainder = self.space.part(scalars, self._blocks[block], whitener)
+            precision, information, constant = self._parts[block].evidence(scalars)
+            shared = paths @ basis.T
+            return constant + site_likelihood(precision, information, shared, remainder, scalars.alpha, *initial)
+
+        total = log_prior + log_paths + sum(_each(sweep, likelihood, len(self._blocks)))
+        return total if math.isfinite(total) else -math.inf
+
+    def _draw_field(self, state: State, sweep: Sweep, key: int) -> None:
+        scalars = self.prior.unpack(state["position"])
+        root, evidence = self.space.root(scalars), self.records.evidence(scalars)
+        smooth = partial(self.smooth, root, scalars, evidence, sweep)
+        state["field"], paths = draw_field(root, scalars, self.prior, evidence, smooth, key)
+        accumulate(scalars.alpha, np.zeros(paths.shape[1]), paths)
+        state["knots"] = scalars.mu + paths @ self.space.knots.root(scalars).basis.T
+
+    def smooth(
+        self, root: Root, scalars: Scalars, evidence: Evidence, sweep: Sweep, information: np.ndarray
+    ) -> np.ndarray:
+        """The pull of the data. The knots' mean paths z solve (A + B' W B) z = B' W v, by conjugate gradients.
+
+        A is their prior precision, B the basis, and W the precision of the data v with the sites' own paths
+        integrated out. Each year's own block is the preconditioner.
+        """
+        alpha, count, shape = scalars.alpha, len(self._blocks), (self.records.years, root.basis.shape[1])
+        bases = [root.basis[block] for block in self._blocks]
+        precisions = [evidence.precision[:, block].copy() for block in self._blocks]
+        data = [information[:, block].copy() for block in self._blocks]
+
+        def pull(block: int, given: np.ndarray) -> np.ndarray:
+            remainder = root.remainder[self._blocks[block]]
+            return site_pull(precisions[block], given, remainder, alpha, self.prior.initial_variance)
+
+        def explained(block: int, paths: np.ndarray) -> np.ndarray:
+            return precisions[block] * (paths @ bases[block].T)
+
+        def multiply(flat: np.ndarray) -> np.ndarray:
+            paths = flat.reshape(shape)
+            on_knots = sum(_each(sweep, lambda b: pull(b, explained(b, paths)) @ bases[b], count))
+            return _difference((_difference(paths, alpha) + on_knots)[::-1], alpha)[::-1].ravel()
+
+        def invert_year(run: int) -> np.ndarray:
+            precision = evidence.precision[self._runs[run].start]
+            seen = np.flatnonzero(precision)
+            weighted = root.basis[seen]
+            weighted /= np.sqrt(1 / precision[seen] + root.remainder[seen] / (1 + alpha**2))[:, None]
+            return np.linalg.inv(weighted.T @ weighted + (1 + alpha**2) * np.eye(shape[1]))
+
+        def precondition(flat: np.ndarray) -> np.ndarray:
+            rows = flat.reshape(shape)
+            return np.concatenate([rows[run] @ each for run, each in zip(self._runs, inverses, strict=True)]).ravel()
+
+        inverses = _each(sweep, invert_year, len(self._runs))
+        on_knots = sum(_each(sweep, lambda b: pull(b, data[b]) @ bases[b], count))
+        target = _difference(on_knots[::-1], alpha)[::-1].ravel()
+        system, inverse = (LinearOperator((target.size,) * 2, f, dtype=float) for f in (multiply, precondition))
+        solution, unfinished = cg(system, target, rtol=TOLERANCE, M=inverse)
+        if unfinished:
+            raise FloatingPointError("conjugate gradients did not converge on the knots' paths")
+        paths = solution.reshape(shape)
+        return np.hstack(_each(sweep, lambda b: pull(b, data[b] - explained(b, paths)), count))
+
+
+def _difference(paths: np.ndarray, alpha: float) -> np.ndarray:
+    """The shocks of autoregressions that start from zero."""
+    shocks = paths.copy()
+    shocks[1:] -= alpha * paths[:-1]
+    return shocks
+
+
+def _each(sweep: Sweep, work: Callable[[int], Any], count: int) -> Any:
+    """The list of `work(i)`, computed on the chain's threads."""
+    results = [None] * count
+
+    def fill(first: int, stop: int) -> None:
+        results[first:stop] = map(work, range(first, stop))
+
+    sweep.share(fill, count)
+    return results
