@@ -33,7 +33,7 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
 
 def describe(draws: np.ndarray, quantiles: Sequence[float]) -> Columns:
     """The columns of a summary of (chain, draw, ...) draws, each shaped like one draw."""
-    return in_batches(partial(_describe_series, quantiles=quantiles), draws)
+    return in_batches(partial(describe_series, quantiles=quantiles), draws)
 
 
 def quantile_name(probability: float) -> str:
@@ -77,7 +77,8 @@ def diagnose_series(series: np.ndarray) -> tuple[Columns, np.ndarray]:
     return columns, ordered
 
 
-def _describe_series(series: np.ndarray, quantiles: Sequence[float]) -> Columns:
+def describe_series(series: np.ndarray, quantiles: Sequence[float]) -> Columns:
+    """The columns of a summary of (parameter, chain, draw) series."""
     diagnostics, ordered = diagnose_series(series)
     size = ordered.shape[1]
     with np.errstate(all="ignore"):

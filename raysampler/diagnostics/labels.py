@@ -1,8 +1,5 @@
 """Names of single parameters, such as mu[2019, 53033, live], from the user's own labels."""
 
-from collections.abc import Sequence
-from itertools import product
-
 import numpy as np
 import xarray as xr
 
@@ -20,16 +17,13 @@ def axis_labels(variable: xr.DataArray, dim: str) -> list[str]:
     return [str(value) for value in values]
 
 
-def parameter_label(variable: xr.DataArray, index: Sequence[int]) -> str:
-    parts = [axis_labels(variable, dim)[at] for dim, at in zip(parameter_dims(variable), index, strict=True)]
-    return _join(variable, parts)
-
-
-def parameter_labels(variable: xr.DataArray) -> list[str]:
-    """Every parameter's label, in the order of a flattened draw."""
-    axes = [axis_labels(variable, dim) for dim in parameter_dims(variable)]
-    return [_join(variable, parts) for parts in product(*axes)]
-
-
-def _join(variable: xr.DataArray, parts: Sequence[str]) -> str:
-    return f"{variable.name}[{', '.join(parts)}]" if parts else str(variable.name)
+def parameter_labels(variable: xr.DataArray, positions: np.ndarray | None = None) -> list[str]:
+    """The labels of every parameter, or of those at `positions` in a flattened draw."""
+    axes = [np.array(axis_labels(variable, dim), object) for dim in parameter_dims(variable)]
+    name = str(variable.name)
+    if not axes:
+        return [name]
+    shape = [len(axis) for axis in axes]
+    index = np.unravel_index(np.arange(np.prod(shape)) if positions is None else positions, shape)
+    parts = (axis[at] for axis, at in zip(axes, index, strict=True))
+    return [f"{name}[{', '.join(labels)}]" for labels in zip(*parts, strict=True)]

@@ -2,6 +2,7 @@
 
 import json
 import math
+import shlex
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -11,12 +12,13 @@ import numpy as np
 import xarray as xr
 
 from raysampler.diagnostics import faults
-from raysampler.diagnostics.blocks import THREADS, Block, apply_to_blocks, blocks_of, parameter_count
+from raysampler.diagnostics.blocks import THREADS, Block, apply_to_blocks, blocks_of, by_draw, parameter_count
 from raysampler.diagnostics.convergence import FEWEST_DRAWS, Columns, diagnose_series, in_batches
-from raysampler.diagnostics.labels import parameter_label
+from raysampler.diagnostics.labels import parameter_labels
 
 _NAMED = 5
 _FAULTS = ("non_finite", "duplicated", "stuck", "drifting", "constant")
+FAULT_COLUMNS = (*_FAULTS, "failing")
 _FLAG_TEXT = {
     "no_parameters": "No stored parameter that the model identifies ever changes, so there is nothing to judge. "
     "Store other variables, or check that the sampler moves.",
@@ -96,7 +98,7 @@ class Verdict:
         factor = np.nanmax([1.25, rhat_excess, self.ess_limit / self.ess_bulk, self.ess_limit / self.ess_tail])
         return int(float(f"{1.2 * min(factor, 10) * max(self.draws, 100):.2g}"))
 
-    def lines(self) -> list[str]:
+    def lines(self, store: str = "STORE") -> list[str]:
         """The verdict in plain words. The first line stands alone."""
         run = f"{self.chains} chain{'s' * (self.chains != 1)} of {self.draws:,} draws"
         flags = [flag.line() for flag in self.flags]
@@ -121,7 +123,9 @@ class Verdict:
             *flags,
         ]
         if not any(flag.kind in ("non_finite", "duplicated", "one_chain") for flag in self.flags):
-            lines.append(f"Next: extend the run with `raysampler resume STORE --draws {self.draws_needed()}`.")
+            lines.append(
+                f"Next: extend the run with `raysampler resume {shlex.quote(store)} --draws {self.draws_needed()}`."
+            )
             if self.rhat > 1.2:
                 lines.append("If R-hat stays this high, the chains may be in different modes: compare their traces.")
         return lines
@@ -165,7 +169,7 @@ def find_faults(series: np.ndarray, diagnostics: Columns, rhat: float, ess: floa
 
     Stuck and drifting chains are sought only where R-hat or ESS fails: a chain may rightly rest on a spike.
     """
-    found = {kind: np.full(len(series), -1) for kind in _FAULTS}
+    found = {kind: np.full(len(series), -1, np.int32) for kind in _FAULTS}
     if series.shape[2] < FEWEST_DRAWS:
         return found | {"failing": np.zeros(len(series), bool)}
     finite = np.isfinite(diagnostics["ess_bulk"])
@@ -196,7 +200,9 @@ class Tally:
         flat = {name: column.ravel() for name, column in columns.items()}
 
         def label(position: int) -> str:
-            return parameter_label(variable, np.add(corner, np.unravel_index(position, shape)).tolist())
+            index = np.add(corner, np.unravel_index(position, shape)).tolist()
+            whole = np.ravel_multi_index(index, by_draw(variable).shape[2:]) if shape else 0
+            return parameter_labels(variable, np.array([whole]))[0]
 
         for kind in _FAULTS:
             at = np.flatnonzero(flat[kind] >= 0)

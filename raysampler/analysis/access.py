@@ -1,0 +1,73 @@
+"""Reaching a run's draws: which variables, in what order, and where the work is done."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from raysampler.diagnostics.blocks import BLOCK_BYTES, by_draw
+from raysampler.errors import InputError, suggest
+from raysampler.protocol import Draw
+
+Run = xr.DataTree | str | Path
+"""An open run, or the path or URL of its store."""
+
+Names = str | Sequence[str] | None
+
+
+def posterior_of(run: xr.DataTree) -> xr.Dataset:
+    posterior = run["posterior"].to_dataset() if "posterior" in run.children else xr.Dataset()
+    if not posterior.sizes.get("draw"):
+        raise InputError("The run has no draws yet. Wait for its warm-up to end, or continue it with `resume`.")
+    return posterior
+
+
+def select(run: xr.DataTree, names: Names) -> list[xr.DataArray]:
+    """The named variables of any sampled group. None gives all of the posterior."""
+    posterior = posterior_of(run)
+    groups = [posterior]
+    if names:
+        groups += [run[group].to_dataset() for group in ("sample_stats", "log_likelihood") if group in run.children]
+    stored = {
+        str(name): variable
+        for group in reversed(groups)
+        for name, variable in group.data_vars.items()
+        if {"chain", "draw"} <= set(variable.dims)
+    }
+    chosen = [names] if isinstance(names, str) and names else list(dict.fromkeys(names or sorted(stored)))
+    for name in chosen:
+        if name not in stored:
+            raise InputError(f"The run stores no variable '{name}'. {suggest(name, stored)}")
+    return [by_draw(stored[name]) for name in chosen]
+
+
+def spaced_draws(posterior: xr.Dataset, names: Sequence[str], most: int) -> Iterator[Draw]:
+    """About `most` draws, evenly spaced in every chain, and read a few at a time."""
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    count = min(length, -(-most // chains))
+    positions = (np.arange(1, count + 1) * length) // count - 1
+    wanted = posterior[list(names)]
+    step = max(1, BLOCK_BYTES * chains * length // max(1, wanted.nbytes))
+    for chain in range(chains):
+        for first in range(0, count, step):
+            batch = wanted.isel(chain=chain, draw=positions[first : first + step]).transpose("draw", ...).compute()
+            arrays = {name: batch[name].values for name in names}
+            for row in range(batch.sizes["draw"]):
+                yield {name: array[row] for name, array in arrays.items()}
+
+
+@contextmanager
+def dask_scheduler(address: str | None) -> Iterator[Any]:
+    """Threads here, or the workers of the Ray cluster at `address`."""
+    if address is None:
+        yield "threads"
+        return
+    from raysampler.engine.cluster import connect
+
+    with connect(address):
+        from ray.util.dask import ray_dask_get
+
+        yield ray_dask_get

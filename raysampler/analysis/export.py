@@ -1,0 +1,118 @@
+"""A run's labelled estimates as CSV or Parquet, or its draws as netCDF, without holding the draws in memory."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xarray as xr
+
+from raysampler.analysis.access import Names, Run, select
+from raysampler.analysis.summary import QUANTILES, Estimates, summarise
+from raysampler.analysis.tables import check_destination, replacing, write_csv
+from raysampler.diagnostics.labels import parameter_dims
+from raysampler.errors import InputError
+from raysampler.store.reading import as_run
+
+SUFFIXES = {"csv": ".csv", "parquet": ".parquet", "netcdf": ".nc"}
+_GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data", "constant_data")
+
+
+def export(
+    run: Run,
+    path: str | Path,
+    variables: Names = None,
+    *,
+    quantiles: Sequence[float] = QUANTILES,
+    address: str | None = None,
+) -> Path:
+    """Write estimates to a .csv or .parquet file, a row a parameter and a column a label, or draws to a .nc file."""
+    path = check_destination(path)
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES.values():
+        raise InputError(f"Cannot tell what to write to {path}. End its name in .csv, .parquet or .nc.")
+    if suffix == ".nc":
+        _write_netcdf(as_run(run), path, variables)
+        return path
+    parts = _long_table(summarise(run, variables, quantiles=quantiles, address=address).estimates)
+    if suffix == ".csv":
+        write_csv(parts, path)
+    else:
+        _write_parquet(parts, path)
+    return path
+
+
+def _long_table(estimates: list[Estimates]) -> Iterator[pd.DataFrame]:
+    """Parts with the same columns and types. A label that a variable lacks is empty."""
+    labels = [_label_columns(one.variable) for one in estimates]
+    blanks = {name: values[:0] for columns in labels for name, (_, values) in columns.items()}
+    for one, own in zip(estimates, labels, strict=True):
+        for span in one.spans():
+            index = np.unravel_index(span, one.variable.shape[2:] or (1,))
+            columns: dict[str, Any] = {"variable": str(one.variable.name)}
+            for name, blank in blanks.items():
+                header = f"{name}_label" if name == "variable" or name in one.columns else name
+                if name in own:
+                    axis, values = own[name]
+                    columns[header] = values.take(index[axis])
+                else:
+                    columns[header] = blank.take(np.full(len(span), -1), allow_fill=True)
+            yield pd.DataFrame(columns | {name: column[span] for name, column in one.columns.items()})
+
+
+def _label_columns(variable: xr.DataArray) -> dict[str, tuple[int, Any]]:
+    """The axis and values of each dimension, and of each further coordinate along one, in types that allow gaps."""
+    columns = {}
+    for axis, dim in enumerate(parameter_dims(variable)):
+        further = [str(name) for name, coord in variable.coords.items() if coord.dims == (dim,) and name != dim]
+        for name in [dim, *sorted(further)]:
+            values = variable[name].values
+            is_text = values.dtype.kind in "OTUS"
+            columns[name] = axis, pd.array(values.tolist(), dtype="string") if is_text else pd.array(values)
+    return columns
+
+
+def _write_parquet(parts: Iterator[pd.DataFrame], path: Path) -> None:
+    first = pa.Table.from_pandas(next(parts), preserve_index=False)
+    with replacing(path) as temporary, pq.ParquetWriter(temporary, first.schema) as writer:
+        writer.write_table(first)
+        for part in parts:
+            writer.write_table(pa.Table.from_pandas(part, first.schema, preserve_index=False))
+
+
+def _write_netcdf(run: xr.DataTree, path: Path, variables: Names) -> None:
+    chosen = {variable.name for variable in select(run, variables)}
+    # One thread: HDF5 takes one writer at a time, and chunks that are read ahead of it would pile up.
+    with replacing(path) as temporary, dask.config.set(scheduler="synchronous"):
+        xr.Dataset(attrs=_plain(run.attrs)).to_netcdf(temporary, engine="h5netcdf")
+        for group in _GROUPS:
+            dataset = run[group].to_dataset() if group in run.children else xr.Dataset()
+            if variables and "draw" in dataset.dims:
+                dataset = dataset[[name for name in dataset.data_vars if name in chosen]]
+            if dataset.data_vars:
+                _for_netcdf(dataset).to_netcdf(temporary, mode="a", group=group, engine="h5netcdf")
+
+
+def _for_netcdf(dataset: xr.Dataset) -> xr.Dataset:
+    def converted(variable: xr.Variable) -> xr.Variable:
+        if variable.dtype.kind in "OT":
+            return xr.Variable(variable.dims, variable.values.astype(object), _plain(variable.attrs))
+        chunked = variable.chunks and variable.size
+        encoding = {"chunksizes": tuple(max(sizes) for sizes in variable.chunks or ())} if chunked else {}
+        return xr.Variable(variable.dims, variable.data, _plain(variable.attrs), encoding)
+
+    return xr.Dataset(
+        {name: converted(array.variable) for name, array in dataset.data_vars.items()},
+        {name: converted(array.variable) for name, array in dataset.coords.items()},
+        _plain(dataset.attrs),
+    )
+
+
+def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """NetCDF attributes hold text and numbers only."""
+    return {key: value if type(value) in (str, int, float) else json.dumps(value) for key, value in attrs.items()}

@@ -1,0 +1,1 @@
+"""Grids of fits, validations or calibrations, run side by side and resumable."""

@@ -1,0 +1,109 @@
+"""Posterior summaries and diagnostics of every parameter, in one pass over the stored draws."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from raysampler.analysis.access import Names, Run, dask_scheduler, select
+from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
+from raysampler.diagnostics.convergence import Columns, describe_series, in_batches
+from raysampler.diagnostics.labels import parameter_labels
+from raysampler.diagnostics.verdict import FAULT_COLUMNS, Tally, Verdict, find_faults, identified
+from raysampler.engine.sampling import Until
+from raysampler.errors import InputError
+from raysampler.store.reading import as_run
+
+QUANTILES = (0.025, 0.5, 0.975)
+ROWS_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One variable's statistics, each flattened like a draw."""
+
+    variable: xr.DataArray
+    columns: Columns
+
+    def __len__(self) -> int:
+        return parameter_count(self.variable)
+
+    def table(self, positions: np.ndarray) -> pd.DataFrame:
+        index = pd.Index(parameter_labels(self.variable, positions), name="parameter")
+        return pd.DataFrame({name: column[positions] for name, column in self.columns.items()}, index)
+
+    def spans(self) -> Iterator[np.ndarray]:
+        """The positions of all parameters, in runs short enough to label at once."""
+        return (np.arange(at, min(at + ROWS_AT_ONCE, len(self))) for at in range(0, len(self), ROWS_AT_ONCE))
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The estimates of some variables, and the verdict on those that are identified, if any."""
+
+    estimates: list[Estimates]
+    verdict: Verdict | None
+
+    def parts(self) -> Iterator[pd.DataFrame]:
+        return (one.table(span) for one in self.estimates for span in one.spans())
+
+    def shortened(self, rows: int) -> pd.DataFrame:
+        """About `rows` rows. Small variables stay whole; large ones show their first rows and their worst."""
+        sizes = np.array([len(one) for one in self.estimates])
+        most = max([3, *(limit for limit in range(1, rows + 1) if np.minimum(sizes, limit).sum() <= rows)])
+        parts = []
+        for one in self.estimates:
+            shown = np.arange(min(len(one), most))
+            if len(one) > most:
+                shown[-1] += np.argmin(np.nan_to_num(one.columns["ess_bulk"][most - 1 :]))
+            parts.append(one.table(shown))
+        return pd.concat(parts)
+
+
+def summary(
+    run: Run, variables: Names = None, *, quantiles: Sequence[float] = QUANTILES, address: str | None = None
+) -> pd.DataFrame:
+    """A row for each parameter: mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS, and R-hat.
+
+    Draws are read a block of parameters at a time, on local threads or on the Ray cluster at `address`.
+    """
+    return pd.concat(summarise(run, variables, quantiles=quantiles, address=address).parts())
+
+
+def summarise(
+    run: Run,
+    variables: Names = None,
+    *,
+    quantiles: Sequence[float] = QUANTILES,
+    address: str | None = None,
+) -> Summary:
+    """The same statistics by variable, with the verdict against the run's own convergence targets."""
+    for quantile in quantiles:
+        if not 0 <= quantile <= 1:
+            raise InputError(f"The quantile {quantile:g} is not between 0 and 1. Write 5% as 0.05.")
+    run = as_run(run)
+    chosen = [variable for variable in select(run, variables) if parameter_count(variable)]
+    if not chosen:
+        raise InputError("The chosen variables have no parameters in this model. Choose others.")
+    targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
+    statistics = partial(in_batches, partial(_statistics, quantiles=tuple(quantiles), targets=targets))
+    with dask_scheduler(address) as scheduler:
+        results = apply_to_variables(statistics, chosen, scheduler)
+
+    judged = run["posterior"].to_dataset()[[one.name for one in chosen if one.name in run["posterior"].data_vars]]
+    tally = Tally(judged, targets.rhat, targets.ess)
+    for variable in sorted(identified(judged), key=parameter_count):
+        tally.add(variable, [0] * (variable.ndim - 2), results[str(variable.name)])
+    estimates = [
+        Estimates(one, {key: part.ravel() for key, part in results[str(one.name)].items() if key not in FAULT_COLUMNS})
+        for one in chosen
+    ]
+    return Summary(estimates, tally.verdict() if identified(judged) else None)
+
+
+def _statistics(series: np.ndarray, quantiles: Sequence[float], targets: Until) -> Columns:
+    columns = describe_series(series, quantiles)
+    return columns | find_faults(series, columns, targets.rhat, targets.ess)
