@@ -1,0 +1,52 @@
+"""Distances between units in a space of covariates, and the correlations that they imply."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from raysampler.errors import InputError
+from raysampler.models.polls.settings import Kernel
+
+JITTER = 1e-9
+"""Added to a correlation matrix's diagonal, so that it factorises for units at one point and for any range."""
+
+
+def distances(points: np.ndarray, columns: tuple[str, ...], metric: str, origin: str) -> np.ndarray:
+    """The distance between each two rows of `points` (unit, column)."""
+    for name, values in zip(columns, points.T, strict=True):
+        if np.ptp(values) == 0:
+            raise InputError(f"{origin}: '{name}' is the same for every unit. Remove it from `space`.")
+    if metric == "euclidean":
+        return squareform(pdist(points))
+    standard = (points - points.mean(0)) / points.std(0, ddof=1)
+    for count, name in enumerate(columns, 1):
+        if count >= len(points) or np.linalg.cond(standard[:, :count]) > 1e6:
+            raise InputError(
+                f"{origin}: over these {len(points)} units '{name}' is a linear function of "
+                f"{', '.join(columns[: count - 1])}, so there is no Mahalanobis distance. "
+                'Remove it from `space`, or set distance = "euclidean".'
+            )
+    orthonormal, _ = np.linalg.qr(standard)
+    return squareform(pdist(orthonormal)) * math.sqrt(len(points) - 1)
+
+
+def typical_distance(distance: np.ndarray) -> float:
+    """The median distance between units at different points."""
+    return float(np.median(distance[distance > 0]))
+
+
+def correlation(distance: np.ndarray, reach: float, kernel: Kernel) -> np.ndarray:
+    """The Matérn correlation with range `reach`."""
+    if kernel == "none":
+        return np.eye(len(distance))
+    if kernel == "matern12":
+        matrix = np.exp(distance * (-1 / reach))
+    elif kernel == "matern32":
+        scaled = distance * (math.sqrt(3) / reach)
+        matrix = (1 + scaled) * np.exp(-scaled)
+    else:
+        scaled = distance * (math.sqrt(5) / reach)
+        matrix = (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+    matrix.flat[:: len(matrix) + 1] += JITTER
+    return matrix

@@ -1,0 +1,77 @@
+"""Ways to withhold polls, and the plain average that a fit has to beat."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from raysampler.errors import InputError, suggest
+from raysampler.models.polls.data import Readings
+from raysampler.protocol import Draw
+
+SCHEMES = ("late", "units")
+RECENT_DAYS = 14
+
+
+def select(polls: Readings, rows: np.ndarray) -> Readings:
+    return Readings(*(getattr(polls, field.name)[rows] for field in fields(polls)))
+
+
+def splits(
+    polls: Readings, units: int, scheme: str, count: int, share: float, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Masks of the polls to fit and the polls to predict.
+
+    "late" steps back from the last poll in whole days, and fits only what came before each block. "units" withholds
+    every poll of some units.
+    """
+    if scheme not in SCHEMES:
+        raise InputError(f"The polls model has no validation scheme '{scheme}'. {suggest(scheme, SCHEMES)}")
+    polled = rng.permutation(np.unique(polls.series[polls.series < units]))
+    remaining = np.ones(len(polls.day), bool)
+    for fold in range(count):
+        if scheme == "late":
+            withheld = remaining & (polls.day >= polls.day[remaining][-max(1, round(share * len(remaining))) :][0])
+            fitted = remaining = remaining & ~withheld
+        else:
+            size = max(1, round(share * len(polled)))
+            withheld = np.isin(polls.series, polled[fold * size : (fold + 1) * size])
+            fitted = ~withheld
+        if not (fitted.any() and withheld.any()):
+            if fold == 0:
+                raise InputError(f"The scheme '{scheme}' leaves no polls to fit or none to predict. Withhold less.")
+            return
+        yield fitted, withheld
+
+
+def recent_average(polls: Readings, series: int, days: int = RECENT_DAYS) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' mean poll over the `days` that end with its latest one, and that mean's sampling variance.
+
+    A series with no polls gets the mean and the variance of all polls.
+    """
+    latest = np.zeros(series, int)
+    np.maximum.at(latest, polls.series, polls.day)
+    recent = select(polls, polls.day > latest[polls.series] - days)
+    count = np.bincount(recent.series, minlength=series)
+    mean = np.bincount(recent.series, recent.share, series) / np.maximum(count, 1)
+    variance = np.bincount(recent.series, recent.variance, series) / np.maximum(count, 1) ** 2
+    return np.where(count, mean, polls.share.mean()), np.where(count, variance, polls.share.var())
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Simulates polls from a draw. `pollster` indexes the draw's house effects, and past their end is a new house."""
+
+    polls: Readings
+    weight: np.ndarray
+    fixed: dict[str, float]
+
+    def __call__(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+        polls, values = self.polls, {"extra_sd": 0.0, **self.fixed, **draw}
+        support = np.asarray(values["support"])
+        mean = np.column_stack([support, support @ self.weight])[polls.day, polls.series]
+        if "house_effect" in values:
+            known = np.asarray(values["house_effect"])
+            new = float(values["house_sd"]) * rng.normal(size=max(polls.pollster.max() + 1 - len(known), 0))
+            mean = mean + np.append(known, new)[polls.pollster]
+        return rng.normal(mean, np.sqrt(polls.variance + float(values["extra_sd"]) ** 2))
