@@ -19,3 +19,12 @@ def bare_draws(model, *, draws, chains=2, warmup=0, thin=1, seed=1, threads=1, n
                 for name in names:
                     kept[name].append(np.array(draw[name]))
     return {name: np.reshape(rows, (chains, draws, *rows[0].shape)) for name, rows in kept.items()}
+
+
+def assert_same_draws(run, expected):
+    """`expected` is another run, or arrays from `bare_draws`."""
+    posterior = run["posterior"]
+    expected = expected["posterior"].data_vars if hasattr(expected, "children") else expected
+    assert posterior.data_vars
+    for name, values in posterior.data_vars.items():
+        np.testing.assert_array_equal(values, np.asarray(expected[name], values.dtype), err_msg=name, strict=True)

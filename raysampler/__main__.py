@@ -1,0 +1,3 @@
+from raysampler.cli.main import main
+
+main()

@@ -1,0 +1,161 @@
+"""Connects to Ray: the user's own, a cluster at an address, or a private one that keeps to this machine."""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from raysampler.errors import InputError
+
+_QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
+_OBJECT_STORE_BYTES = 2**30
+# Ray reads a process's token once, so every private Ray of this process must have the same one.
+_TOKEN = secrets.token_hex(32)
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[bool]:
+    """Have Ray for the length of the block. The value says whether it is a private one, which cannot grow."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield False
+        return
+    terminate = signal.getsignal(signal.SIGTERM)
+    try:
+        with _existing(address) if address else _embedded():
+            yield not address
+    finally:
+        if terminate is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, terminate)  # Ray puts in its own
+
+
+@contextmanager
+def _existing(address: str) -> Iterator[None]:
+    import ray
+
+    if "://" in address:
+        raise InputError(
+            f"{address} is not a Ray head's HOST:PORT. Run on a node of the cluster with --address auto, "
+            "or submit the command with `ray job submit`."
+        )
+    try:
+        ray.init(address=address, **_QUIET)
+    except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise InputError(f"Cannot join a Ray cluster at {address}: {error} Check it with `ray status`.") from None
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+@contextmanager
+def _embedded() -> Iterator[None]:
+    folder = Path(tempfile.mkdtemp(prefix="rs-", dir=_short_temporary_folder()))
+    # Without this file under HOME, Ray asks the cloud metadata addresses even when usage statistics are off.
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    real_home = os.path.expanduser("~")
+    guard = {
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # listen on loopback
+        "RAY_AUTH_MODE": "token",  # keep out this machine's other users
+        "RAY_AUTH_TOKEN": _TOKEN,
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        "PYTHONUSERBASE": _user_base(),
+    }
+    before = set(psutil.Process().children())
+    with _variables(guard), _loopback_constants():
+        import ray
+
+        try:
+            with _variables({"HOME": str(folder), "RAYSAMPLER_HOME": real_home}):
+                ray.init(
+                    address="local",
+                    num_cpus=available_cores(),
+                    num_gpus=0,
+                    include_dashboard=False,
+                    object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 4),
+                    _temp_dir=str(folder),
+                    **_QUIET,
+                )
+            yield
+        finally:
+            _shut_down(before)
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def restore_home() -> None:
+    """In a worker of a private Ray, go back to the user's HOME, with its caches and credentials."""
+    if "RAYSAMPLER_HOME" in os.environ:
+        os.environ["HOME"] = os.environ["RAYSAMPLER_HOME"]
+
+
+def available_cores() -> int:
+    from dask.system import CPU_COUNT  # heeds CPU affinity and container limits
+
+    return CPU_COUNT
+
+
+def _shut_down(others: set[psutil.Process]) -> None:
+    import ray
+
+    started = []
+    for child in set(psutil.Process().children()) - others:
+        with suppress(psutil.Error):
+            if f"{os.sep}ray{os.sep}" in " ".join(child.cmdline()):
+                started += [child, *child.children(recursive=True)]
+    ray.shutdown()
+    for process in started:  # a worker in a long kernel outlives Ray's own shutdown
+        with suppress(psutil.Error):
+            process.kill()
+
+
+@contextmanager
+def _loopback_constants() -> Iterator[None]:
+    """Ray copies two of the guard's variables when it is first imported, which may have been before the guard."""
+    imported = "ray" in sys.modules
+    from ray._private import ray_constants
+
+    names = ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV")
+    defaults = (sys.platform == "linux", True)
+    after = [getattr(ray_constants, name) for name in names] if imported else defaults
+    for name in names:
+        setattr(ray_constants, name, False)
+    try:
+        yield
+    finally:
+        for name, value in zip(names, after, strict=True):
+            setattr(ray_constants, name, value)
+
+
+@contextmanager
+def _variables(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def _short_temporary_folder() -> str | None:
+    """Ray's sockets lie about 70 characters below it, and a socket's path holds about 100."""
+    return "/tmp" if len(tempfile.gettempdir()) > 20 and os.access("/tmp", os.W_OK) else None
+
+
+def _user_base() -> str:
+    """Where `pip install --user` put packages, which Ray's processes would look for under the private HOME."""
+    import site
+
+    return site.getuserbase()

@@ -1,0 +1,87 @@
+"""Reads a run file."""
+
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from raysampler.engine.sampling import Sampling
+from raysampler.errors import InputError, suggest
+from raysampler.models.base import BuiltinModel
+from raysampler.models.registry import KINDS, model_class
+from raysampler.readers import read_text
+from raysampler.settings import parse
+from raysampler.store.objects import Location
+
+
+@dataclass(frozen=True)
+class RunFile:
+    path: Path
+    kind: str
+    model_keys: dict[str, Any]
+    """The [model] table without `kind`, its paths made relative to the working folder."""
+    sampling: Sampling
+
+    def model(self) -> BuiltinModel[Any]:
+        """Read and check the data."""
+        return model_class(self.kind)(**self.model_keys)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file as editors save it, with table and key names in any letter case."""
+    try:
+        return _tidy(tomllib.loads(read_text(path)), path)
+    except tomllib.TOMLDecodeError as error:
+        slash = "\\" in str(error) or "hex" in str(error) or "escape" in str(error).lower()
+        cure = "Write paths with / or in single quotes." if slash else 'Text needs straight quotes, as in key = "text".'
+        raise InputError(f"{path} is not valid TOML: {error}. {cure}") from None
+
+
+def read_run_file(location: Location) -> RunFile:
+    path = Path(location)
+    if path.is_dir() and (path / "run.toml").is_file():
+        path /= "run.toml"
+    tables = read_toml(path)
+    with _naming(path):
+        for name, table in tables.items():
+            if name not in ("model", "sampling") or not isinstance(table, dict):
+                raise InputError(f"'{name}' is not one of a run file's tables. {suggest(name, ('model', 'sampling'))}")
+        keys = dict(tables.get("model", {}))
+        if "kind" not in keys:
+            raise InputError(f"The key 'kind' is missing: add it to [model], as one of {', '.join(KINDS)}.")
+        kind = keys.pop("kind")
+        model = model_class(kind)
+        keys |= {key: _beside(path.parent, keys[key]) for key in model.sources if key in keys}
+        parse(model.settings_type, keys, "model")
+        return RunFile(path, kind, keys, parse(Sampling, tables.get("sampling", {}), "sampling"))
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _tidy(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    tidied = {}
+    for key, value in table.items():
+        name = key.strip().lower()
+        if name in tidied:
+            raise InputError(f"{path} gives '{name}' twice. Remove one.")
+        # Deeper tables may be keyed by the user's own labels.
+        tidied[name] = (
+            _tidy(value, path)
+            if name in ("model", "sampling", "priors", "until") and isinstance(value, dict)
+            else value
+        )
+    return tidied
+
+
+def _beside(folder: Path, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_beside(folder, each) for each in value]
+    return str(folder / Path(value.replace("\\", "/")).expanduser()) if isinstance(value, str) else value

@@ -1,0 +1,208 @@
+"""The chain loop, coordinator and store together, without Ray."""
+
+import errno
+import signal
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import raysampler as rs
+from raysampler.engine import chain, coordinator, stopping
+from raysampler.engine.progress import Progress
+from raysampler.engine.sampling import Sampling
+from raysampler.store import layout
+from raysampler.store.locks import exclusive
+from raysampler.store.objects import Folder
+from tests.support.arviz import az
+from tests.support.chains import assert_same_draws, bare_draws
+from tests.support.toys import Autoregression, Counter, Faulty
+
+SHORT = {"chains": 2, "warmup": 7, "draws": 40, "thin": 3, "seed": 5}
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "run.zarr"
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """Chunks of 4 draws and a few cells, and batches that do not line up with them."""
+    monkeypatch.setattr(layout, "CHUNK_BYTES", 64)
+    monkeypatch.setattr(layout, "REWRITE_BYTES", 64)
+    monkeypatch.setattr(chain, "BATCH_BYTES", 350)
+
+
+def test_thinning_and_chunk_edges_are_exact(store, small_pieces):
+    run = rs.sample(Counter(width=5), store, ray=False, **SHORT)
+    place = run["posterior"]["place"]
+    expected = 7 + 3 * np.arange(1, 41)[:, None] + np.arange(5) / 5
+    np.testing.assert_array_equal(place, [expected, expected])
+    assert place.encoding["chunks"] == (1, 4, 2)
+    assert len(np.unique(run["posterior"]["chain_id"])) == 2
+
+
+def test_xarray_and_arviz_open_the_store(store):
+    rs.sample(Counter(), store, ray=False, **SHORT)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tree = xr.open_datatree(store, engine="zarr")
+    assert np.asarray(tree["posterior"]["cell"]).astype(str).tolist() == ["00000", "00001", "00002"]
+    assert tree["posterior"]["place"].coords["size"].values.tolist() == [0, 1, 2]
+    assert tree["posterior"]["draw"].values.tolist() == list(range(40))
+    assert xr.open_zarr(store / "posterior", consolidated=False).sizes["draw"] == 40
+    assert len(az.summary(tree["posterior"].to_dataset(), var_names=["place"])) == 3
+
+
+def test_keep_precision_and_log_likelihood(store):
+    model = Autoregression()
+    run = rs.sample(model, store, ray=False, keep=["x"], precision="float32", log_likelihood=True, **SHORT)
+    assert {name: list(group.data_vars) for name, group in run.children.items()} == {
+        "posterior": ["x"],
+        "sample_stats": ["energy"],
+        "log_likelihood": ["y"],
+    }
+    assert run["posterior"]["x"].dtype == np.float32
+    assert_same_draws(run, bare_draws(model, **SHORT))
+
+
+def test_extending_a_run_equals_one_long_run(store, small_pieces):
+    model = Autoregression()
+    rs.sample(model, store, ray=False, **SHORT | {"draws": 13})
+    assert_same_draws(rs.resume(store, model=model, draws=40, ray=False), bare_draws(model, **SHORT))
+    with pytest.raises(rs.InputError, match="already has 40 draws"):
+        rs.resume(store, model=model, draws=20, ray=False)
+    with pytest.raises(rs.InputError, match="not the one"):
+        rs.resume(store, model=Autoregression(width=5), draws=50, ray=False)
+    with pytest.raises(rs.InputError, match="your own class"):
+        rs.resume(store, draws=50, ray=False)
+
+
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("at", [3, 70])
+def test_a_signal_leaves_real_draws_and_resume_finishes(store, tmp_path, small_pieces, sent, at):
+    model = Faulty(sent, at, tmp_path / "sent")
+    with pytest.raises(KeyboardInterrupt, match="resume"):
+        rs.sample(model, store, ray=False, **SHORT)
+    stopped = xr.open_datatree(store, engine="zarr")["posterior"]
+    assert (stopped.sizes["draw"] > 0) == (at > 7) and stopped.sizes["draw"] < 40
+    assert np.isfinite(stopped["x"]).all()
+    assert_same_draws(rs.resume(store, model=model, ray=False), bare_draws(Autoregression(), **SHORT))
+
+
+def test_until_stops_at_the_same_count_whatever_the_batches(tmp_path, monkeypatch, capsys):
+    settings = {"chains": 4, "warmup": 50, "draws": 20_000, "until": {"rhat": 1.01, "ess": 400}, "ray": False}
+    whole = rs.sample(Autoregression(), tmp_path / "whole", **settings)
+    assert "Converged" in capsys.readouterr().err
+    posterior = whole["posterior"].to_dataset()[["x", "total"]].load()
+    assert posterior.sizes["draw"] < 2000
+    assert az.rhat(posterior)["x"].max() <= 1.01 and az.ess(posterior)["x"].min() >= 400
+
+    monkeypatch.setattr(chain, "BATCH_BYTES", 1300)
+    model = Faulty(signal.SIGINT, 200, tmp_path / "sent")
+    with pytest.raises(KeyboardInterrupt):
+        rs.sample(model, tmp_path / "cut", **settings)
+    assert_same_draws(rs.resume(tmp_path / "cut", model=model, ray=False), whole)
+
+
+def test_the_screen_alone_never_stops_a_run(store, monkeypatch, capsys):
+    monkeypatch.setattr(stopping, "promising", lambda *_: True)
+    run = rs.sample(Autoregression(0.999), store, ray=False, draws=200, until={"rhat": 1.01}, progress=False)
+    assert run["posterior"].sizes["draw"] == 200
+    said = capsys.readouterr().err
+    assert "Not converged" in said and "x[" in said and f"resume {store}" in said
+
+
+def test_checks_are_geometric():
+    sampling, counts = Sampling(draws=1000, until={}), [0]
+    while counts[-1] < 1000:
+        counts.append(stopping.next_check(sampling, counts[-1] + 1))
+    assert counts[1:8] == [64, 80, 96, 112, 128, 160, 192] and counts[-2:] == [896, 1000]
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("raise", "the matrix is singular"), ("nan", "'total' is not finite")])
+def test_a_repeated_failure_names_chain_sweep_and_cause(store, small_pieces, fault, cause):
+    with pytest.raises(rs.SamplingError, match=f"Chain . failed 2 times at sweep 100: .*{cause}"):
+        rs.sample(Faulty(fault, 100), store, ray=False, **SHORT)
+    kept = rs.open_run(store)
+    assert Progress.read(Folder(store)).phase == "failed"
+    assert_same_draws(kept, bare_draws(Autoregression(), **SHORT | {"draws": kept["posterior"].sizes["draw"]}))
+
+
+def test_a_full_disk_at_any_write_stops_cleanly_and_resumes(tmp_path, monkeypatch):
+    """The disk fills at each write in turn, which is also what a kill between two writes leaves."""
+    monkeypatch.setattr(chain, "BATCH_BYTES", 200)
+    monkeypatch.setattr(coordinator.Coordinator, "_show", lambda self: self._enter("sampling"))
+    model, settings, put = Autoregression(), SHORT | {"draws": 10, "keep": ["x"]}, Folder.put
+    expected = bare_draws(model, **SHORT | {"draws": 10})
+    for allowed in range(200):
+        store, writes = tmp_path / str(allowed), iter(range(allowed))
+
+        def limited(self, key, data, writes=writes):
+            if next(writes, None) is None:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            put(self, key, data)
+
+        try:
+            with monkeypatch.context() as patch:
+                patch.setattr(Folder, "put", limited)
+                rs.sample(model, store, ray=False, **settings)
+            break
+        except rs.SamplingError as error:
+            assert "No space left" in str(error)
+        if (store / "zarr.json").exists():
+            assert np.isfinite(xr.open_zarr(store, group="posterior", chunks=None)["x"]).all()
+            assert_same_draws(rs.resume(store, model=model, ray=False), expected)
+        else:
+            assert_same_draws(rs.sample(model, store, ray=False, **settings), expected)
+    assert 30 < allowed < 199
+
+
+def test_nothing_is_overwritten_unasked(store, tmp_path):
+    first = rs.sample(Autoregression(), store, ray=False, **SHORT).load()
+    with pytest.raises(rs.InputError, match="already holds a run"):
+        rs.sample(Counter(), store, ray=False, **SHORT)
+    assert_same_draws(rs.open_run(store), first)
+    assert "x" not in rs.sample(Counter(), store, ray=False, overwrite=True, **SHORT)["posterior"]
+    (tmp_path / "raysampler").mkdir()
+    with pytest.raises(rs.InputError, match="holds other files"):
+        rs.sample(Counter(), tmp_path, ray=False, overwrite=True, **SHORT)
+
+
+def test_a_second_writer_is_refused(store):
+    rs.sample(Counter(), store, ray=False, **SHORT)
+    with exclusive(Folder(store)), pytest.raises(rs.InputError, match="Another process"):
+        rs.resume(store, model=Counter(), draws=50, ray=False)
+
+
+def test_damage_is_reported_and_a_lost_checkpoint_is_redone(store):
+    model = Autoregression()
+    rs.sample(model, store, ray=False, **SHORT | {"draws": 20})
+    checkpoint = store / layout.checkpoint_key(1)
+    checkpoint.write_bytes(checkpoint.read_bytes()[:100])
+    with pytest.raises(rs.InputError, match="1.npz is damaged"):
+        rs.resume(store, model=model, draws=40, ray=False)
+    checkpoint.unlink()
+    assert_same_draws(rs.resume(store, model=model, ray=False), bare_draws(model, **SHORT))
+    (store / "posterior/total/c/0/0").unlink()
+    with pytest.raises(FileNotFoundError, match="damaged"):
+        rs.open_run(store)["posterior"]["total"].load()
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"keep": ["totl"]}, "Did you mean 'total'"),
+        ({"until": {"rhta": 1.01}}, r"Unknown key 'rhta' in \[sampling.until\]. Did you mean 'rhat'"),
+        ({"until": {"ess": 10}, "chains": 1}, "at least two"),
+        ({"draws": 0}, "sampling.draws is 0"),
+        ({"draws": 10**12}, "The draws need about"),
+        ({"address": "auto"}, "Drop one"),
+    ],
+)
+def test_bad_settings_write_nothing(store, keys, message):
+    with pytest.raises(rs.InputError, match=message):
+        rs.sample(Autoregression(), store, ray=False, **keys)
+    assert not store.exists()

@@ -1,0 +1,88 @@
+"""Tiny models that exercise the engine."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+
+from raysampler import Variable
+
+
+class Counter:
+    """Every draw names its own chain and sweep, so a misplaced one shows."""
+
+    def __init__(self, width=3, pause=0.0):
+        self.width, self.pause = width, pause
+
+    def variables(self):
+        return {"place": Variable(("cell",)), "chain_id": Variable(dtype="int64", identified=False)}
+
+    def coords(self):
+        return {"cell": [f"{cell:05d}" for cell in range(self.width)], "size": ("cell", np.arange(self.width))}
+
+    def start(self, sweep):
+        return {"count": np.zeros((), np.int64), "id": np.array(sweep.rng("id").integers(2**40))}
+
+    def sweep(self, state, sweep):
+        state["count"] += 1
+        time.sleep(self.pause)
+
+    def record(self, state, sweep, names):
+        return {"place": state["count"] + np.arange(self.width) / self.width, "chain_id": state["id"]}
+
+
+class Autoregression:
+    """Standard normals that each sweep moves a little."""
+
+    def __init__(self, memory=0.5, width=4, pause=0.0):
+        self.memory, self.width, self.pause = memory, width, pause
+
+    def variables(self):
+        return {
+            "x": Variable(("cell",)),
+            "total": Variable(),
+            "label": Variable(identified=False),
+            "energy": Variable(group="sample_stats"),
+            "y": Variable(("cell",), group="log_likelihood", optional=True),
+        }
+
+    def coords(self):
+        return {"cell": np.arange(self.width)}
+
+    def start(self, sweep):
+        return {"x": 3 * sweep.rng("x").normal(size=self.width), "label": sweep.rng("label").normal(size=())}
+
+    def sweep(self, state, sweep):
+        state["x"] = self.memory * state["x"] + np.sqrt(1 - self.memory**2) * sweep.rng("x").normal(size=self.width)
+        if self.pause:
+            time.sleep(self.pause)
+
+    def record(self, state, sweep, names):
+        x = state["x"]
+        return {"x": x, "total": x.sum(), "label": state["label"], "energy": x @ x, "y": -0.5 * x**2}
+
+
+class Faulty(Autoregression):
+    """Goes wrong at one sweep: every time, or just once if it can leave a `marker` file."""
+
+    def __init__(self, fault, at, marker=None, **keys):
+        super().__init__(**keys)
+        self.fault, self.at, self.marker, self.driver = fault, at, marker, os.getpid()
+
+    def sweep(self, state, sweep):
+        if sweep.index == self.at and not (self.marker and Path(self.marker).exists()):
+            if self.marker:
+                Path(self.marker).touch()
+            if self.fault == "raise":
+                raise ArithmeticError("the matrix is singular")
+            if self.fault == "nan":
+                state["x"][0] = np.nan
+            if self.fault == "die":
+                os.kill(os.getpid(), signal.SIGKILL)
+            if self.fault == "hang":
+                time.sleep(3600)
+            if isinstance(self.fault, signal.Signals):
+                os.kill(self.driver, self.fault)
+        super().sweep(state, sweep)
