@@ -24,7 +24,17 @@ curve <- gelman.plot(chains, max.bins = 5)
 show(curve$last.iter); show(t(curve$shrink[, , 1])); show(t(curve$shrink[, , 2]))
 cat(as.character(packageVersion("coda")), "\\n")
 """
-NAMES = ["psrf", "upper", "mpsrf", "halved_psrf", "halved_upper", "halved_mpsrf", "lengths", "curve_psrf", "curve_upper"]
+NAMES = [
+    "psrf",
+    "upper",
+    "mpsrf",
+    "halved_psrf",
+    "halved_upper",
+    "halved_mpsrf",
+    "lengths",
+    "curve_psrf",
+    "curve_upper",
+]
 
 
 def seeded_draws(chains: int = 3, length: int = 121) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from raysampler.diagnostics.blocks import BLOCK_BYTES, by_draw
+from raysampler.diagnostics.blocks import by_draw
 from raysampler.errors import InputError, suggest
 from raysampler.protocol import Draw
 
@@ -16,6 +16,8 @@ Run = xr.DataTree | str | Path
 """An open run, or the path or URL of its store."""
 
 Names = str | Sequence[str] | None
+
+_BATCH_BYTES = 64 << 20
 
 
 def posterior_of(run: xr.DataTree) -> xr.Dataset:
@@ -50,7 +52,7 @@ def spaced_draws(posterior: xr.Dataset, names: Sequence[str], most: int) -> Iter
     count = min(length, -(-most // chains))
     positions = (np.arange(1, count + 1) * length) // count - 1
     wanted = posterior[list(names)]
-    step = max(1, BLOCK_BYTES * chains * length // max(1, wanted.nbytes))
+    step = max(1, _BATCH_BYTES * chains * length // max(1, wanted.nbytes))
     for chain in range(chains):
         for first in range(0, count, step):
             batch = wanted.isel(chain=chain, draw=positions[first : first + step]).transpose("draw", ...).compute()

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from raysampler.analysis.access import Names, Run, dask_scheduler, select
-from raysampler.diagnostics.blocks import BLOCK_BYTES, apply_to_variables, parameter_count
+from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import FEWEST_DRAWS, Columns, in_batches
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.scale_reduction import multivariate_scale_reduction, scale_reduction
@@ -15,6 +15,7 @@ from raysampler.errors import InputError
 from raysampler.store.reading import as_run
 
 _MOST_JOINT = 300
+_JOINT_BYTES = 256 << 20
 
 
 def brooks_gelman(
@@ -87,5 +88,5 @@ def _smallest(variables: list[xr.DataArray]) -> list[xr.DataArray]:
     """Those that fit in one multivariate factor, which holds their draws in memory."""
     chains, draws = variables[0].shape[:2]
     ordered = sorted(variables, key=parameter_count)
-    room = min(_MOST_JOINT, 4 * BLOCK_BYTES // (8 * chains * draws))
+    room = min(_MOST_JOINT, _JOINT_BYTES // (8 * chains * draws))
     return ordered[: np.searchsorted(np.cumsum([parameter_count(one) for one in ordered]), room, side="right")]

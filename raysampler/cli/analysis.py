@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
+from raysampler.cli.runs import Address, NoRay, RunFile, Store
 from raysampler.errors import InputError
 
-Store = Annotated[str, typer.Argument(help="The run's store: a path or URL.", show_default=False)]
 Variables = Annotated[
     list[str] | None, typer.Option("--variable", "-v", help="Only this variable. Repeat it, or use commas, for more.")
 ]
@@ -16,8 +16,6 @@ Quantiles = Annotated[
     list[float] | None,
     typer.Option("--quantile", "-q", help="A quantile to give. Repeat it for more.", show_default="0.025, 0.5, 0.975"),
 ]
-Address = Annotated[str | None, typer.Option(help="Do the work on the Ray cluster at this address.")]
-NoRay = Annotated[bool, typer.Option("--no-ray", help="Fit in this process, one fit after another.")]
 Override = Annotated[int | None, typer.Option(help="In place of the run file's value.")]
 
 
@@ -57,7 +55,7 @@ def summary(
     typer.echo(as_text(shown))
     if len(shown) < total:
         typer.echo(
-            f"Showing {len(shown):,} of {total:,} rows: the first of each variable, and the lowest ESS among its others."
+            f"Showing {len(shown):,} of {total:,} rows: the first of each variable, then its lowest other ESS."
             + ("" if csv else " For more, use --variable, --rows or --csv.")
         )
     if result.verdict:
@@ -95,7 +93,7 @@ def export(
 
 
 def validate(
-    run_file: Annotated[Path, typer.Argument(help="The run file.", show_default=False)],
+    run_file: RunFile,
     scheme: Annotated[str | None, typer.Option(help="What to withhold; each model has its own choices.")] = None,
     folds: Annotated[int, typer.Option(help="At most this many refits.")] = 5,
     share: Annotated[float | None, typer.Option(help="The share of the data to withhold in each.")] = None,
@@ -134,7 +132,7 @@ def validate(
 
 
 def study(
-    study_file: Annotated[Path, typer.Argument(help="The study file.", show_default=False)],
+    study_file: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The folder for results.", show_default="STUDY-results")
     ] = None,

@@ -5,15 +5,16 @@ from itertools import pairwise, product
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 
 from raysampler.diagnostics.convergence import Columns
 
-BLOCK_BYTES = 64 << 20
 THREADS = min(CPU_COUNT, 6)
-"""Capped so that memory does not grow with the size of the machine."""
+BLOCK_BYTES = (512 << 20) // max(THREADS, 2)
+"""The threads share one allowance. Blocks that cut a chunk each read all of it, so larger ones are faster."""
 
 
 class Block:
@@ -29,7 +30,11 @@ class Block:
 
     def read(self) -> np.ndarray:
         part = self._source[:, :, *self.region]
-        return part.compute(scheduler="synchronous") if dask.is_dask_collection(part) else np.asarray(part)
+        if not isinstance(part, da.Array):
+            return np.asarray(part)
+        draws = np.empty(part.shape, part.dtype)
+        da.store(part, draws, lock=False, scheduler="synchronous")  # `compute` would hold the pieces and their union
+        return draws
 
     def apply(self, statistics: Callable[[np.ndarray], Columns]) -> Columns:
         return statistics(self.read())

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-import typer
 import xarray as xr
 from typer.testing import CliRunner
 
-from raysampler.cli import analysis
+from raysampler.cli.main import app
 
 
 @pytest.fixture
@@ -34,10 +33,7 @@ def run():
 
 @pytest.fixture
 def command():
-    """Runs one of the analysis commands, and gives what it printed."""
-    app = typer.Typer()
-    for function in (analysis.summary, analysis.export, analysis.validate, analysis.study):
-        app.command()(function)
+    """Runs a command in this process, and gives what it printed."""
 
     def invoke(*words):
         result = CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)

@@ -39,8 +39,9 @@ def test_diagnostics_match_arviz(chains, draws):
 def test_single_precision_matches_arviz():
     sample = assorted(4, 500)[:, :, :10].astype(np.float32)
     ours = diagnose(sample)
-    np.testing.assert_allclose(ours.rhat, by_arviz(az.rhat, sample), rtol=1e-9)
-    np.testing.assert_allclose(ours.ess_bulk, by_arviz(az.ess, sample, method="bulk"), rtol=1e-9)
+    # ArviZ 1.x keeps the normal scores of such draws in single precision.
+    np.testing.assert_allclose(ours.rhat, by_arviz(az.rhat, sample), rtol=1e-6)
+    np.testing.assert_allclose(ours.ess_bulk, by_arviz(az.ess, sample, method="bulk"), rtol=1e-6)
 
 
 @pytest.mark.parametrize("draws", [400, 401])
