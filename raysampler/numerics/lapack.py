@@ -17,25 +17,26 @@ def _bind(library: str, name: str, arguments: int) -> types.ExternalFunction:
 
 
 _dpotrf, _dtrsm, _dsyrk = _bind("lapack", "dpotrf", 5), _bind("blas", "dtrsm", 11), _bind("blas", "dsyrk", 10)
-_UPPER, _RIGHT, _PLAIN = (np.array([ord(letter)], np.uint8) for letter in "URN")
+_UPPER, _LOWER, _RIGHT, _PLAIN, _TRANSPOSED = (np.array([ord(letter)], np.uint8) for letter in "ULRNT")
 _ONE, _ZERO = np.ones(1), np.zeros(1)
 
 
 @lean
 def cholesky(square: np.ndarray, size: int, words: np.ndarray) -> bool:
-    """Replace the lower triangle of a flat (size, size) matrix by its factor. False if it is not positive definite."""
+    """Replace the upper triangle of a flat (size, size) matrix U'U by U. False if it is not positive definite."""
     words[0] = size
-    _dpotrf(_UPPER.ctypes.data, words.ctypes.data, square.ctypes.data, words.ctypes.data, words[1:].ctypes.data)
+    _dpotrf(_LOWER.ctypes.data, words.ctypes.data, square.ctypes.data, words.ctypes.data, words[1:].ctypes.data)
     return words[1] == 0
 
 
 @lean
-def solve_lower(lower: np.ndarray, block: np.ndarray, rows: int, columns: int, words: np.ndarray) -> None:
-    """Replace a flat (rows, columns) `block` by lower^-1 block."""
+def solve_transposed(upper: np.ndarray, block: np.ndarray, rows: int, columns: int, words: np.ndarray) -> None:
+    """Replace a flat (rows, columns) `block` by the solution x of upper' x = block."""
     words[0], words[1] = rows, columns
     m, n = words.ctypes.data, words[1:].ctypes.data
-    right, upper, plain = _RIGHT.ctypes.data, _UPPER.ctypes.data, _PLAIN.ctypes.data
-    _dtrsm(right, upper, plain, plain, n, m, _ONE.ctypes.data, lower.ctypes.data, m, block.ctypes.data, n)
+    right, lower, plain = _RIGHT.ctypes.data, _LOWER.ctypes.data, _PLAIN.ctypes.data
+    transposed, one = _TRANSPOSED.ctypes.data, _ONE.ctypes.data
+    _dtrsm(right, lower, transposed, plain, n, m, one, upper.ctypes.data, m, block.ctypes.data, n)
 
 
 @lean

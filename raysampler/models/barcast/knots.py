@@ -4,9 +4,7 @@ It alternates the scalars given the knots' paths, with every site's own path int
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -14,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from raysampler.models.barcast.evidence import Evidence, Records
 from raysampler.models.barcast.field import accumulate, draw_field
 from raysampler.models.barcast.metropolis import approximate, move, newton_centre
+from raysampler.models.barcast.parallel import each
 from raysampler.models.barcast.scalars import Prior, Scalars
 from raysampler.models.barcast.site_kernels import site_likelihood, site_pull
 from raysampler.models.barcast.space import PredictiveSpace, Root
@@ -24,7 +23,6 @@ TOLERANCE = 1e-9
 
 _BLOCK_SITES = 256
 _REFITS = (5, 25, 125)  # warm-up sweeps at which the scalars jump to their mode and its curvature is measured again
-_MOVES = 3
 
 
 class KnotSampler:
@@ -43,16 +41,16 @@ class KnotSampler:
     def start(self, guess: np.ndarray, spread: np.ndarray, sweep: Sweep) -> State:
         state = {"position": guess, "spread": spread}
         self._draw_field(state, sweep, sweep.key("first field"))
-        state.update(approximate(partial(self.log_density, state, sweep), guess, spread))
+        state.update(approximate(partial(self.log_densities, state, sweep), guess, spread))
         self._draw_field(state, sweep, sweep.key("field"))
         return state
 
     def sweep(self, state: State, sweep: Sweep) -> None:
-        density = partial(self.log_density, state, sweep)
+        density = partial(self.log_densities, state, sweep)
         if sweep.adapting and sweep.index in _REFITS:
             state.update(approximate(density, state["position"], state["spread"]))
-        state["log_density"] = np.array(density(state["position"]))
-        move(state, density, newton_centre(state, density), sweep, _MOVES)
+        state["log_density"] = np.array(self._log_density(state, sweep, state["position"]))
+        move(state, density, newton_centre(state, density), sweep)
         if sweep.adapting:
             state["centre"] = state["centre"] + (state["position"] - state["centre"]) * min(5 / sweep.index, 1)
         self._draw_field(state, sweep, sweep.key("field"))
@@ -60,7 +58,10 @@ class KnotSampler:
     def field(self, state: State, sweep: Sweep) -> np.ndarray:
         return state["field"]
 
-    def log_density(self, state: State, sweep: Sweep, position: np.ndarray) -> float:
+    def log_densities(self, state: State, sweep: Sweep, positions: np.ndarray) -> np.ndarray:
+        return np.array([self._log_density(state, sweep, position) for position in positions])
+
+    def _log_density(self, state: State, sweep: Sweep, position: np.ndarray) -> float:
         """The log density of the scalars at `position` and the state's knot paths, which start from mu."""
         log_prior = self.prior.log_density(position)
         if log_prior == -math.inf:
@@ -80,7 +81,7 @@ class KnotSampler:
             shared = paths @ basis.T
             return constant + site_likelihood(precision, information, shared, remainder, scalars.alpha, *initial)
 
-        total = log_prior + log_paths + sum(_each(sweep, likelihood, len(self._blocks)))
+        total = log_prior + log_paths + sum(each(sweep, likelihood, len(self._blocks)))
         return total if math.isfinite(total) else -math.inf
 
     def _draw_field(self, state: State, sweep: Sweep, key: int) -> None:
@@ -113,7 +114,7 @@ class KnotSampler:
 
         def multiply(flat: np.ndarray) -> np.ndarray:
             paths = flat.reshape(shape)
-            on_knots = sum(_each(sweep, lambda b: pull(b, explained(b, paths)) @ bases[b], count))
+            on_knots = sum(each(sweep, lambda b: pull(b, explained(b, paths)) @ bases[b], count))
             return _difference((_difference(paths, alpha) + on_knots)[::-1], alpha)[::-1].ravel()
 
         def invert_year(run: int) -> np.ndarray:
@@ -125,17 +126,19 @@ class KnotSampler:
 
         def precondition(flat: np.ndarray) -> np.ndarray:
             rows = flat.reshape(shape)
-            return np.concatenate([rows[run] @ each for run, each in zip(self._runs, inverses, strict=True)]).ravel()
+            return np.concatenate(
+                [rows[run] @ inverse for run, inverse in zip(self._runs, inverses, strict=True)]
+            ).ravel()
 
-        inverses = _each(sweep, invert_year, len(self._runs))
-        on_knots = sum(_each(sweep, lambda b: pull(b, data[b]) @ bases[b], count))
+        inverses = each(sweep, invert_year, len(self._runs))
+        on_knots = sum(each(sweep, lambda b: pull(b, data[b]) @ bases[b], count))
         target = _difference(on_knots[::-1], alpha)[::-1].ravel()
-        system, inverse = (LinearOperator((target.size,) * 2, f, dtype=float) for f in (multiply, precondition))
-        solution, unfinished = cg(system, target, rtol=TOLERANCE, M=inverse)
+        system, guide = (LinearOperator((target.size,) * 2, f, dtype=float) for f in (multiply, precondition))
+        solution, unfinished = cg(system, target, rtol=TOLERANCE, M=guide)
         if unfinished:
             raise FloatingPointError("conjugate gradients did not converge on the knots' paths")
         paths = solution.reshape(shape)
-        return np.hstack(_each(sweep, lambda b: pull(b, data[b] - explained(b, paths)), count))
+        return np.hstack(each(sweep, lambda b: pull(b, data[b] - explained(b, paths)), count))
 
 
 def _difference(paths: np.ndarray, alpha: float) -> np.ndarray:
@@ -143,14 +146,3 @@ def _difference(paths: np.ndarray, alpha: float) -> np.ndarray:
     shocks = paths.copy()
     shocks[1:] -= alpha * paths[:-1]
     return shocks
-
-
-def _each(sweep: Sweep, work: Callable[[int], Any], count: int) -> Any:
-    """The list of `work(i)`, computed on the chain's threads."""
-    results = [None] * count
-
-    def fill(first: int, stop: int) -> None:
-        results[first:stop] = map(work, range(first, stop))
-
-    sweep.share(fill, count)
-    return results

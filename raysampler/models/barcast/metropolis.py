@@ -5,7 +5,6 @@ A chain's state holds `position`, its `log_density`, the approximation's `centre
 
 import math
 from collections.abc import Callable
-from itertools import combinations
 
 import numpy as np
 from scipy.linalg import blas
@@ -13,11 +12,13 @@ from scipy.optimize import minimize
 
 from raysampler.protocol import State, Sweep
 
-Density = Callable[[np.ndarray], float]
+Density = Callable[[np.ndarray], np.ndarray]
+"""The log density at each row of positions. Asking for several at once lets threads share them."""
 
-_DEGREES = 10.0  # of the t reference, whose tails are heavier than any of the posterior's
+_DEGREES = 5.0  # of the t distributions here, whose tails are heavier than any of the posterior's
+_HEAVY_SHARE = 0.15  # of independent proposals that are t, not normal
 _ACCEPTANCE = 0.3  # the step shrinks only when fewer proposals than this are accepted
-_MAX_MOVES = 8
+_MOVES = 4
 _DIFFERENCE = 0.03  # for second derivatives, in conditional standard deviations
 _WIDEST = 5.0  # of the approximation, in units of `spread`
 _DRAWS_WORTH = 30  # warm-up draws for each scalar that count as much as the curvature at the mode
@@ -27,39 +28,62 @@ def approximate(density: Density, guess: np.ndarray, spread: np.ndarray) -> Stat
     """A state at the mode nearest `guess`, with Laplace's approximation. `spread` is each scalar's natural unit."""
     axes = np.eye(guess.size)
 
-    def curvatures(point: np.ndarray, steps: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        middle = density(point)
-        ahead, behind = (np.array([density(point + sign * steps * axis) for axis in axes]) for sign in (1, -1))
-        return middle, ahead, 2 * middle - ahead - behind
+    def probe(point: np.ndarray, steps: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        values = density(point + steps * np.vstack([0 * guess, axes, -axes]))
+        ahead, behind = np.split(values[1:] - values[0], 2)
+        return values[0], ahead, -ahead - behind
 
-    unit = spread / np.sqrt(np.maximum(np.abs(curvatures(guess, 0.01 * spread)[2]) / 0.01**2, 1.0))
-    options = {"eps": 1e-4, "gtol": 0.02, "ftol": 0.0, "maxiter": 100, "maxcor": 30}
-    found = minimize(lambda x: -max(density(guess + unit * x), -1e30), 0 * guess, method="L-BFGS-B", options=options)
-    mode, steps = guess + unit * found.x, _DIFFERENCE * unit
-    peak, ahead, diagonal = curvatures(mode, steps)
+    def loss_and_slope(x: np.ndarray) -> tuple[float, np.ndarray]:
+        losses = -np.maximum(density(guess + unit * (x + np.vstack([0 * guess, 1e-4 * axes]))), -1e30)
+        return losses[0], (losses[1:] - losses[0]) / 1e-4
+
+    unit = spread / np.sqrt(np.clip(np.abs(probe(guess, 0.01 * spread)[2]) / 0.01**2, 1.0, 1e12))
+    options = {"gtol": 0.05, "ftol": 0.0, "maxiter": 100, "maxcor": 30}
+    mode = guess + unit * minimize(loss_and_slope, 0 * guess, jac=True, method="L-BFGS-B", options=options).x
+    steps, (i, j) = _DIFFERENCE * unit, np.triu_indices(guess.size, 1)
+    peak, ahead, diagonal = probe(mode, steps)
     hessian = np.diag(diagonal)
-    for i, j in combinations(range(guess.size), 2):
-        hessian[i, j] = hessian[j, i] = ahead[i] + ahead[j] - peak - density(mode + steps * (axes[i] + axes[j]))
+    hessian[i, j] = hessian[j, i] = ahead[i] + ahead[j] + peak - density(mode + steps * (axes[i] + axes[j]))
     hessian = np.where(np.isfinite(hessian), hessian * np.outer(spread / steps, spread / steps), axes)
     values, vectors = np.linalg.eigh(hessian)
     root = spread[:, None] * np.linalg.cholesky(vectors / np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T)
     return {"position": mode, "log_density": np.array(peak), "centre": mode.copy(), "root": root, "step": np.array(1.0)}
 
 
-def move(state: State, density: Density, centre: np.ndarray, sweep: Sweep, least: int = 1) -> None:
+def independent_proposals(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows drawn from the approximation, with a share of heavy-tailed ones so that no chain sticks in a tail."""
+    heavy = rng.random(count) < _HEAVY_SHARE
+    scale = np.where(heavy, np.sqrt(_DEGREES / rng.chisquare(_DEGREES, count)), 1.0)
+    return state["centre"] + scale[:, None] * rng.standard_normal((count, state["centre"].size)) @ state["root"].T
+
+
+def log_proposal(state: State, position: np.ndarray) -> float:
+    """The log density of `independent_proposals`, up to a constant."""
+    white, half = _whiten(state, position - state["centre"]), position.size / 2
+    distance, power = float(white @ white), _DEGREES / 2 + half
+    heavy = math.lgamma(power) - math.lgamma(_DEGREES / 2) - half * math.log(_DEGREES / 2)
+    heavy -= power * math.log1p(distance / _DEGREES)
+    return heavy + math.log(_HEAVY_SHARE + (1 - _HEAVY_SHARE) * math.exp(-distance / 2 - heavy))
+
+
+def _whiten(state: State, offset: np.ndarray) -> np.ndarray:
+    return blas.dtrsv(state["root"].T, offset, trans=1)
+
+
+def move(state: State, density: Density, centre: np.ndarray, sweep: Sweep) -> None:
     """Crank-Nicolson proposals that are reversible for a multivariate t about `centre`.
 
     At step 1 a proposal forgets all but the current distance from the centre; a small step is a random walk.
     """
     rng, root, step = sweep.rng("scalars"), state["root"], float(state["step"])
     power = (_DEGREES + centre.size) / 2
-    white = blas.dtrsv(root.T, state["position"] - centre, trans=1)
-    for _ in range(max(least, min(round(step**-2), _MAX_MOVES))):
+    white = _whiten(state, state["position"] - centre)
+    for _ in range(_MOVES):
         distance = _DEGREES + white @ white
         noise = step * math.sqrt(distance / (2 * rng.standard_gamma(power))) * rng.standard_normal(centre.size)
         proposal = math.sqrt(1 - step * step) * white + noise
         position = centre + root @ proposal
-        log_density = density(position)
+        log_density = density(position[None])[0]
         gain = log_density - float(state["log_density"]) + power * math.log((_DEGREES + proposal @ proposal) / distance)
         accepted = gain > -rng.standard_exponential()
         if accepted:
@@ -69,16 +93,17 @@ def move(state: State, density: Density, centre: np.ndarray, sweep: Sweep, least
             state["step"] = np.array(min(max(state["step"] * math.exp(change), 0.01), 1.0))
 
 
-def learn_shape(state: State, draws: int) -> None:
-    """Blend the latest of `draws` warm-up draws into the approximation's mean and covariance."""
-    share = 1 / (_DRAWS_WORTH * state["centre"].size + draws)
-    offset, root = state["position"] - state["centre"], state["root"]
-    state["centre"] = state["centre"] + share * offset
-    state["root"] = np.linalg.cholesky((1 - share) * (root @ root.T + share * np.outer(offset, offset)))
+def learn_shape(state: State, visited: np.ndarray, draws: int) -> None:
+    """Blend the latest rows of `draws` warm-up draws into the approximation's mean and covariance."""
+    share = len(visited) / (_DRAWS_WORTH * state["centre"].size + draws)
+    offsets, root = visited - state["centre"], state["root"]
+    shift = share * offsets.mean(axis=0)
+    second_moment = (1 - share) * root @ root.T + share * offsets.T @ offsets / len(visited)
+    state["centre"], state["root"] = state["centre"] + shift, np.linalg.cholesky(second_moment - np.outer(shift, shift))
 
 
 def newton_centre(state: State, density: Density) -> np.ndarray:
     """The mode of a density that has drifted from the approximation. It must not depend on the current position."""
     centre, root = state["centre"], state["root"]
-    rise = np.array([density(centre + axis) for axis in root.T]) - density(centre)
+    rise = density(centre + root.T) - density(centre[None])
     return centre + root @ np.where(np.isfinite(rise), rise + 0.5, 0.0)

@@ -47,7 +47,8 @@ class Barcast(BuiltinModel[Settings]):
         if settings.knots is not None:
             tables["knot_sites"] = named(np.unique(choose_knots(design.places, settings.knots), axis=0))
         priors = fill_priors(settings.priors, design)
-        self._prior, self._guess = Prior(priors), first_guess(design)
+        self._guess = first_guess(design)
+        self._prior = Prior(priors, pivot=float(design.records.value[design.records.kind == 0].mean()))
         self._sampler = _choose_sampler(design, tables.get("knot_sites"), self._prior)
         resolved = settings.model_copy(update={"priors": priors, "start": years[0], "end": years[-1], "knots": None})
         return Inputs(resolved.model_dump(mode="json", exclude=set(self.sources), exclude_none=True), tables)
@@ -153,7 +154,7 @@ class Barcast(BuiltinModel[Settings]):
         if "field" in posterior:
             series = regional_mean(run)
             mean = bands(series)["mean"]
-            for word, year in ("lowest", mean.idxmin().item()), ("highest", mean.idxmax().item()):
+            for word, year in ("lowest", int(mean.idxmin())), ("highest", int(mean.idxmax())):
                 draws[f"regional mean in {year}, the {word}"] = series.sel(time=year)
             draws["regional mean over all years"] = series.mean("time")
         values = {name: each.to_numpy() for name, each in draws.items()}

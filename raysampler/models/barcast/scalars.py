@@ -1,7 +1,7 @@
 """The model's scalars as one unconstrained vector, and their joint prior.
 
-The vector is logit alpha; the logs of sigma2, phi and each kind's noise; each kind's level; each proxy type's slope.
-A level is beta0 + beta1 mu, which the data fix far more sharply than either term. The instruments' level is mu.
+The vector is logit alpha; the logs of sigma2, phi and each kind's noise; mu; each proxy type's intercept; its slope.
+The intercept is beta0 + beta1 pivot, with the pivot at the instruments' mean, where it hardly depends on the slope.
 """
 
 import math
@@ -16,7 +16,7 @@ _LOG_LIMIT = 200.0  # beyond it products of variances overflow
 
 
 class Scalars(NamedTuple):
-    """`noise`, `level` and `slope` have an entry for the instruments, then one for each proxy type."""
+    """The arrays have an entry for the instruments, then one for each proxy type. A level is beta0 + beta1 mu."""
 
     alpha: float
     sigma2: float
@@ -59,7 +59,7 @@ def expected_values(
 class Prior:
     """The joint prior, from `priors` with every default filled in and `by_type` in the order of the types."""
 
-    def __init__(self, priors: Priors) -> None:
+    def __init__(self, priors: Priors, pivot: float) -> None:
         stated: Any = priors  # nothing in it is None any more
         types = list(stated.by_type.values())
         self.kinds = 1 + len(types)
@@ -69,14 +69,16 @@ class Prior:
         self._gammas = [(each.shape, each.scale) for each in positive]
         normal = [stated.mu, *(each.beta0 for each in types), *(each.beta1 for each in types)]
         self._normals = [(each.mean, each.sd) for each in normal]
-        self._at = [each.beta0.at for each in types]
+        self._pivot, self._from_pivot = pivot, [each.beta0.at - pivot for each in types]
 
     def unpack(self, position: np.ndarray) -> Scalars:
-        positive, level = np.exp(position[1 : 3 + self.kinds]), position[3 + self.kinds : 3 + 2 * self.kinds].copy()
+        positive, mu = np.exp(position[1 : 3 + self.kinds]), position[3 + self.kinds]
         slope = position[2 + 2 * self.kinds :].copy()
         slope[0] = 1.0
+        level = position[3 + self.kinds : 3 + 2 * self.kinds] + slope * (mu - self._pivot)
+        level[0] = mu
         alpha = self._low + self._width / (1 + math.exp(-position[0]))
-        return Scalars(alpha, positive[0], positive[1], level[0], positive[2:], level, slope)
+        return Scalars(alpha, positive[0], positive[1], mu, positive[2:], level, slope)
 
     def log_density(self, position: np.ndarray) -> float:
         """Up to a constant, with the Jacobian. Plain floats are several times faster than arrays this short."""
@@ -84,8 +86,8 @@ class Prior:
         logs, normals = rest[: 2 + self.kinds], rest[2 + self.kinds :]
         if not (abs(logit) < 30 and all(abs(log) < _LOG_LIMIT for log in logs)):
             return -math.inf
-        for k, at in enumerate(self._at):
-            normals[1 + k] += normals[self.kinds + k] * (at - normals[0])
+        for k, shift in enumerate(self._from_pivot):
+            normals[1 + k] += normals[self.kinds + k] * shift
         return (
             -abs(logit)
             - 2 * math.log1p(math.exp(-abs(logit)))
@@ -96,5 +98,5 @@ class Prior:
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         shape, scale = np.transpose(self._gammas)
         normals = rng.normal(*np.transpose(self._normals))
-        normals[1 : self.kinds] -= normals[self.kinds :] * (np.array(self._at) - normals[0])
+        normals[1 : self.kinds] -= normals[self.kinds :] * self._from_pivot
         return np.concatenate([[rng.logistic()], np.log(scale / rng.gamma(shape)), normals])

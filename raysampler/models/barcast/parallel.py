@@ -1,0 +1,17 @@
+"""Shares calls of a Python function, whose work releases the GIL, among a chain's threads."""
+
+from collections.abc import Callable
+from typing import Any
+
+from raysampler.protocol import Sweep
+
+
+def each(sweep: Sweep, work: Callable[[int], Any], count: int) -> Any:
+    """The list of `work(i)`, computed on the chain's threads."""
+    results = [None] * count
+
+    def fill(first: int, stop: int) -> None:
+        results[first:stop] = map(work, range(first, stop))
+
+    sweep.share(fill, count)
+    return results
