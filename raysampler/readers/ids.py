@@ -22,6 +22,8 @@ def tidy(text: str) -> str:
 
 def as_label(value: Any) -> str:
     """A cell as text, with the whole numbers that a spreadsheet made into floats made whole again."""
+    if value is None:
+        return ""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 2**53:
@@ -31,12 +33,18 @@ def as_label(value: Any) -> str:
 
 def id_key(label: str) -> str:
     """What all spellings of an id share: `01001`, `1001` and `1001.0` have one key, as have `NY` and `ny`."""
+    if not label.isascii():
+        label = unicodedata.normalize("NFKC", label)
     number = _WHOLE_NUMBER.fullmatch(label)
-    return number[1] + number[2] if number else label.casefold()
+    return number[1] + number[2] if number else label.casefold().removesuffix(".")
+
+
+def is_whole(label: str) -> bool:
+    return _WHOLE_NUMBER.fullmatch(label) is not None
 
 
 def header_key(name: Any) -> str:
-    return re.sub(r"[ _-]+", "_", as_label(name).casefold())
+    return re.sub(r"[ ._-]+", "_", id_key(as_label(name)))
 
 
 def id_order(labels: Iterable[str]) -> np.ndarray:
@@ -44,7 +52,7 @@ def id_order(labels: Iterable[str]) -> np.ndarray:
 
     def rank(label: str) -> tuple[int, int, str, str]:
         key = id_key(label)
-        return (0, int(key), "", label) if _WHOLE_NUMBER.fullmatch(key) else (1, 0, key, label)
+        return (0, int(key), "", label) if is_whole(key) else (1, 0, key, label)
 
     ranks = [rank(label) for label in labels]
     return np.array(sorted(range(len(ranks)), key=ranks.__getitem__), dtype=np.int64)
@@ -63,9 +71,9 @@ def locate(labels: Iterable[str], known: Sequence[str] | np.ndarray) -> np.ndarr
     return np.array([exact.get(label, loose.get(id_key(label), UNKNOWN)) for label in labels], dtype=np.int64)
 
 
-def listed(labels: Iterable[Any], most: int = 8) -> str:
+def listed(labels: Iterable[Any], most: int = 8, width: int = 40) -> str:
     """The first few labels, for a message."""
-    names = [str(label)[:40] for label in labels]
+    names = [str(label)[:width] for label in labels]
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 

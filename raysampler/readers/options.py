@@ -1,6 +1,5 @@
 """What a user may state about their files, where the files themselves leave it open."""
 
-import codecs
 from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
@@ -14,7 +13,7 @@ class ReadOptions(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    missing: tuple[float | str, ...] = ()
+    missing: tuple[float | str, ...] | dict[str, tuple[float | str, ...]] = ()
     genuine: tuple[float, ...] = ()
     sheet: str | dict[str, str] | None = None
     graph_ids: Literal["rows", "numbers"] | tuple[int | str, ...] | None = None
@@ -22,7 +21,7 @@ class ReadOptions(Section):
     outline_id: str | None = None
     contiguity: Literal["queen", "rook"] = "queen"
     variable: str | None = None
-    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] | None = None
+    months: Annotated[tuple[Annotated[int, Field(ge=1, le=12)], ...], Field(min_length=1)] | None = None
     vote_codes: dict[str, Literal["yea", "nay", "present", "absent", "skip"]] | None = None
 
     @field_validator("encoding")
@@ -30,8 +29,12 @@ class ReadOptions(Section):
     def _is_known(cls, encoding: str | None) -> str | None:
         try:
             if encoding is not None:
-                codecs.decode(b"", encoding)
                 b" ".decode(encoding, "ignore")
-        except LookupError:
+        except (LookupError, ValueError):
             raise ValueError(f"'{encoding}' is not a text encoding. Try utf-8, cp1252, cp1250 or shift_jis.") from None
         return encoding
+
+
+def stating(setting: str) -> str:
+    """The end of a message whose cure is an option."""
+    return f"set {setting} under [model.reading]"

@@ -61,12 +61,12 @@ class Graph:
         return rows[upper], self.indices[upper]
 
     def edges(self) -> pd.DataFrame:
-        """Each edge once, in columns `a` and `b`, and then each island with an empty `b`."""
+        """Each edge once, in columns `area_a` and `area_b`, and then each island with an empty `area_b`."""
         first, second = self.pairs()
         islands = self.ids[self.islands]
         return pd.DataFrame(
             {
-                "a": pd.array(np.concatenate([self.ids[first], islands]), dtype="string"),
-                "b": pd.array(np.concatenate([self.ids[second], np.full(len(islands), None)]), dtype="string"),
+                "area_a": pd.array(np.concatenate([self.ids[first], islands]), dtype="string"),
+                "area_b": pd.array(np.concatenate([self.ids[second], np.full(len(islands), None)]), dtype="string"),
             }
         )
