@@ -1,0 +1,121 @@
+"""beta, drawn together with the shifts of eta that could stand in for it, and with mu integrated out."""
+
+import numpy as np
+
+from raysampler.models.areal.arrays import Design, Directions, Layout
+from raysampler.models.areal.conditionals import draw_normal
+from raysampler.numerics.jit import inline, kernel, lean
+from raysampler.numerics.small import Size, matrix, vector
+from raysampler.numerics.streams import stream
+
+
+@inline
+def area_slope(design: Design, j: int, p: int, score: np.ndarray, out: np.ndarray) -> None:
+    """Add to `out` the slope of area j's log likelihood in the coefficients of predictor p."""
+    for t in range(score.shape[1]):
+        for a in range(len(out)):
+            out[a] += design.x[j, p, t] * score[j, t, a]
+
+
+@inline
+def area_curvature(
+    design: Design, j: int, p: int, q: int, precision: np.ndarray, total: np.ndarray, out: np.ndarray
+) -> None:
+    """Add its curvature across predictors p and q. `total` is that of the intercept, once p or q is not 0."""
+    if design.moving[p] or design.moving[q] or p + q == 0:
+        for t in range(precision.shape[1]):
+            weight = design.x[j, p, t] * design.x[j, q, t]
+            for a in range(len(out)):
+                for b in range(len(out)):
+                    out[a, b] += weight * precision[j, t, a, b]
+    else:
+        for a in range(len(out)):
+            for b in range(len(out)):
+                out[a, b] = design.x[j, p, 0] * design.x[j, q, 0] * total[a, b]
+
+
+@lean
+def measure_coefficients(
+    first: int,
+    stop: int,
+    outcomes: Size,
+    layout: Layout,
+    design: Design,
+    directions: Directions,
+    precision: np.ndarray,
+    score: np.ndarray,
+    eta: np.ndarray,
+    tau2: np.ndarray,
+    rho_eta: np.ndarray,
+    slopes: np.ndarray,
+    curvatures: np.ndarray,
+) -> None:
+    """Add up each block's `slopes` (blocks, C, M), eta's prior included, and `curvatures` (blocks, C, C, M, M)."""
+    n, weight = len(outcomes), directions.weight
+    for block in range(first, stop):
+        for j in range(layout.start[block], layout.start[block + 1]):
+            total = matrix(outcomes, outcomes)
+            area_curvature(design, j, 0, 0, precision, total, total)
+            for p in range(len(design.moving)):
+                slope = vector(outcomes)
+                area_slope(design, j, p, score, slope)
+                for c in range(directions.start[p], directions.start[p + 1]):
+                    field = directions.field[c]
+                    for a in range(n):
+                        slopes[block, c, a] += weight[0, j, c] * slope[a]
+                        if field >= 0:
+                            strain = weight[1, j, c] - rho_eta[a, field] * weight[2, j, c]
+                            slopes[block, c, a] -= strain * eta[j, field, a] / tau2[a, field]
+                for q in range(p + 1):
+                    curvature = matrix(outcomes, outcomes)
+                    area_curvature(design, j, p, q, precision, total, curvature)
+                    for c in range(directions.start[p], directions.start[p + 1]):
+                        for d in range(directions.start[q], min(directions.start[q + 1], c + 1)):
+                            both, out = weight[0, j, c] * weight[0, j, d], curvatures[block, c, d]
+                            for a in range(n):
+                                for b in range(n):
+                                    if b <= a:
+                                        out[a, b] += both * curvature[a, b]
+
+
+@kernel
+def draw_coefficients(
+    key: int,
+    directions: Directions,
+    slopes: np.ndarray,
+    curvatures: np.ndarray,
+    beta_prior: np.ndarray,
+    tau2: np.ndarray,
+    rho_eta: np.ndarray,
+    beta: np.ndarray,
+    eta: np.ndarray,
+) -> None:
+    """One normal draw of the steps along all C directions for all outcomes."""
+    blocks, columns, n = slopes.shape
+    precision, change = np.zeros((columns * n, columns * n)), np.zeros(columns * n)
+    for block in range(blocks):
+        for c in range(columns):
+            for a in range(n):
+                change[c * n + a] += slopes[block, c, a]
+                for d in range(c + 1):
+                    for b in range(n):
+                        precision[c * n + a, d * n + b] += curvatures[block, c, d, max(a, b), min(a, b)]
+    for p in range(beta.shape[1]):
+        own = directions.start[p]
+        for a in range(n):
+            precision[own * n + a, own * n + a] += beta_prior[1, a, p]
+            change[own * n + a] += beta_prior[1, a, p] * (beta_prior[0, a, p] - beta[a, p])
+            for c in range(own + 1, directions.start[p + 1]):
+                field = directions.field[c]
+                for d in range(own + 1, c + 1):
+                    strain = directions.gram[0, c, d] - rho_eta[a, field] * directions.gram[1, c, d]
+                    precision[c * n + a, d * n + a] += strain / tau2[a, field]
+    draw_normal(stream(key, 0), columns * n, precision, change, 0.0)
+    for p in range(beta.shape[1]):
+        own = directions.start[p]
+        for a in range(n):
+            beta[a, p] += change[own * n + a]
+            for c in range(own + 1, directions.start[p + 1]):
+                field, amount = directions.field[c], change[c * n + a]
+                for j in range(len(eta)):
+                    eta[j, field, a] += amount * directions.weight[0, j, c]

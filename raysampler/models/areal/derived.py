@@ -1,0 +1,97 @@
+"""Quantities that follow from the draws, in the outcomes' original units. They stay as lazy as the run is."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from raysampler.errors import InputError, suggest
+from raysampler.models.areal.arrays import sum_by
+from raysampler.models.areal.transform import Transform
+from raysampler.readers.ids import as_label, locate
+
+
+def area_means(run: xr.DataTree) -> xr.DataArray:
+    """Draws of the mean of each area's units: (chain, draw, time, area, outcome). Without a transform this is mu."""
+    settings = json.loads(run.attrs["settings"])
+    mu = _stored(run, "mu")
+    if settings["transform"] == "none":
+        return mu.rename("area_mean")
+    diagonal = xr.Variable("outcome", np.arange(mu.sizes["outcome"]))
+    variance = _stored(run, "sigma_delta").variable.isel(outcome=diagonal, outcome_bis=diagonal)
+    offset = xr.Variable("outcome", np.zeros(len(diagonal)) + settings.get("log_offset", 0))
+    means = Transform(settings["transform"], offset).mean(mu.variable, variance.astype(float))
+    return xr.DataArray(means.transpose(*mu.dims), mu.coords, name="area_mean")
+
+
+def change(run: xr.DataTree, start: int, end: int) -> xr.DataArray:
+    """Draws of each area's mean at time `end` less that at `start`: (chain, draw, area, outcome)."""
+    means = area_means(run)
+    times = means["time"].to_numpy()
+    for time in (start, end):
+        if time not in times.tolist():
+            raise InputError(f"The run has no time {time!r}. Choose one of its steps, {times[0]} to {times[-1]}.")
+    return (means.sel(time=end, drop=True) - means.sel(time=start, drop=True)).rename("change")
+
+
+def totals(
+    run: xr.DataTree, weights: Mapping[Any, float] | pd.Series, groups: Mapping[Any, Any] | pd.Series | None = None
+) -> xr.DataArray:
+    """Draws of the sum of weight times mean over each group of areas: (chain, draw, time, group, outcome).
+
+    Both arguments are keyed by area. Without `groups`, the areas in `weights` form the one group "all".
+    """
+    means = area_means(run)
+    ids = [str(label) for label in means["area"].to_numpy()]
+    weight = pd.to_numeric(_by_area(weights, ids, "weights"), errors="coerce")
+    group = pd.Series("all", weight.index) if groups is None else _by_area(groups, ids, "groups").dropna()
+    weight = weight.reindex(group.index).astype(float)
+    if group.empty:
+        raise InputError("There is no area to add up. Give `weights` and `groups` a value for at least one.")
+    for area in group.index[~np.isfinite(weight)][:1]:
+        raise InputError(f"Area '{ids[area]}' has no numeric weight. Give it one, or leave it out of the groups.")
+    codes, labels = pd.factorize(group.map(as_label))
+    sums = [
+        (means.isel(area=part.index.to_numpy()) * xr.Variable("area", part.to_numpy())).sum("area", skipna=False)
+        for _, part in weight.sort_index().groupby(pd.Series(codes, group.index))
+    ]
+    stacked = xr.concat(sums, pd.Index(list(labels), name="group", dtype=object))
+    return stacked.transpose(..., "time", "group", "outcome").rename("total")
+
+
+def direct_estimates(run: xr.DataTree) -> xr.Dataset:
+    """Each cell's sample mean `direct`, its standard error `direct_se` and its count `units`, in original units."""
+    constant = run["constant_data"].to_dataset()
+    suffix = "_original" if "direct_original" in constant else ""
+    return xr.Dataset({name: constant[name + suffix] for name in ("direct", "direct_se")} | {"units": constant["units"]})
+
+
+def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The count, mean and sample variance of each outcome in each group, NaN where there are too few units."""
+    seen = ~np.isnan(y)
+    count = sum_by(group, seen, groups)
+    mean = sum_by(group, np.where(seen, y, 0), groups) / np.where(count > 0, count, np.nan)
+    squares = sum_by(group, np.where(seen, y - mean[group], 0) ** 2, groups)
+    return count, mean, squares / np.where(count > 1, count - 1, np.nan)
+
+
+def _stored(run: xr.DataTree, name: str) -> xr.DataArray:
+    if run.attrs.get("kind") != "areal":
+        raise InputError("This needs a run of the areal model.")
+    if name not in run["posterior"].data_vars:
+        raise InputError(f"This needs '{name}', which the run did not keep. Sample again with it in `keep`.")
+    return run["posterior"].to_dataset()[name]
+
+
+def _by_area(values: Mapping[Any, Any] | pd.Series, ids: list[str], name: str) -> pd.Series:
+    series = pd.Series(values)
+    labels = [as_label(key) for key in series.index]
+    series = series.set_axis(locate(labels, ids))
+    for row in np.flatnonzero(series.index < 0)[:1]:
+        raise InputError(f"`{name}` has the area '{labels[row]}', which the run has not. {suggest(labels[row], ids)}")
+    for row in np.flatnonzero(series.index.duplicated())[:1]:
+        raise InputError(f"`{name}` has the area '{labels[row]}' twice. Give it once.")
+    return series

@@ -1,0 +1,217 @@
+"""Centred updates, which leave every mean of mu alone: beta against u, and then sigma_u and rho_v given u.
+
+They see the paths only through products of v and of the predictors' increments, summed by pair of regions.
+"""
+
+import math
+
+import numpy as np
+
+from raysampler.models.areal.arrays import Design, Layout, Neighbours, Pairs
+from raysampler.models.areal.conditionals import divide_right, draw_normal, draw_rho, whiten
+from raysampler.numerics.jit import kernel, lean
+from raysampler.numerics.small import Size, invert_lower, load, lower_times, matrix, vector
+from raysampler.numerics.streams import stream
+
+
+@lean
+def measure_innovations(
+    first: int,
+    stop: int,
+    outcomes: Size,
+    layout: Layout,
+    neighbours: Neighbours,
+    edge_slot: np.ndarray,
+    design: Design,
+    walk: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add to `sums` (slots, M + P, M) each area's v and increments of x, times the v of its neighbours in a slot."""
+    n, steps = len(outcomes), walk.shape[1]
+    for block in range(first, stop):
+        for j in range(layout.start[block], layout.start[block + 1]):
+            low = high = np.int64(neighbours.indptr[j])
+            slot, end = np.int64(block), np.int64(neighbours.indptr[j + 1])
+            while True:  # first the area itself, for D; then each run of neighbours in one region, for W
+                products, own, around = matrix(outcomes, outcomes), vector(outcomes), vector(outcomes)
+                for t in range(steps):
+                    other = vector(outcomes)
+                    if low == high:
+                        for a in range(n):
+                            other[a] = neighbours.degree[j] * walk[j, t, a]
+                    for edge in range(low, high):
+                        for a in range(n):
+                            other[a] += walk[neighbours.indices[edge], t, a]
+                    for a in range(n):
+                        around[a], other[a] = other[a], other[a] - around[a]
+                    for a in range(n):
+                        for b in range(n):
+                            products[a, b] += (walk[j, t, a] - own[a]) * other[b]
+                        own[a] = walk[j, t, a]
+                    for p in range(len(design.moving) if t == 0 or design.any_moving else 0):
+                        increment = design.x[j, p, t] - (design.x[j, p, t - 1] if t else 0.0)
+                        if increment != 0:
+                            for b in range(n):
+                                sums[slot, n + p, b] += increment * other[b]
+                for a in range(n):
+                    for b in range(n):
+                        sums[slot, a, b] += products[a, b]
+                if high == end:
+                    break
+                low, slot = high, edge_slot[high]
+                while high < end and edge_slot[high] == slot:
+                    high += 1
+
+
+@kernel
+def shift_beta(
+    key: int,
+    pairs: Pairs,
+    sums: np.ndarray,
+    beta_prior: np.ndarray,
+    root_u: np.ndarray,
+    rho_v: np.ndarray,
+    beta: np.ndarray,
+    products: np.ndarray,
+    taken: np.ndarray,
+) -> None:
+    """Draw a change of beta that u gives up. `beta_prior` is (2, M, P): means and precisions.
+
+    Each walk is to lose `taken` (R, M, P) times x, and `products` (pairs, M + P, M) starts with the v v' after that.
+    Both must be zero on entry.
+    """
+    n, predictors = beta.shape
+    regions, size = len(root_u), n * predictors
+    whitener, precision, change = np.zeros((regions, n, n)), np.zeros((size, size)), np.zeros(size)
+    for r in range(regions):
+        invert_lower(root_u[r], whitener[r])
+    for slot in range(len(sums)):
+        for a in range(n + predictors):
+            for b in range(n):
+                products[pairs.slot_pair[slot], a, b] += sums[slot, a, b]
+    for a in range(n):
+        for p in range(predictors):
+            precision[a * predictors + p, a * predictors + p] = beta_prior[1, a, p]
+            change[a * predictors + p] = beta_prior[1, a, p] * (beta_prior[0, a, p] - beta[a, p])
+    for pair in range(len(products)):
+        r, s = pairs.regions[pair, 0], pairs.regions[pair, 1]
+        for m in range(n):
+            for a in range(m + 1):
+                weight = whitener[r, m, a] * (1.0 if pair < regions else -rho_v[m])
+                for p in range(predictors):
+                    change[a * predictors + p] += weight * products[pair, n + p, m]
+                    for b in range(a + 1):
+                        for q in range(predictors):
+                            term = weight * whitener[s, m, b] * pairs.design[pair, p, q]
+                            precision[a * predictors + p, b * predictors + q] += term
+    draw_normal(stream(key, 0), size, precision, change, 0.0)
+
+    for a in range(n):
+        for p in range(predictors):
+            beta[a, p] += change[a * predictors + p]
+            for r in range(regions):
+                for m in range(a, n):
+                    taken[r, m, p] += whitener[r, m, a] * change[a * predictors + p]
+    for pair in range(len(products)):
+        r, s = pairs.regions[pair, 0], pairs.regions[pair, 1]
+        for b in range(n):
+            for p in range(predictors):
+                left = products[pair, n + p, b]
+                for q in range(predictors):
+                    left -= pairs.design[pair, p, q] * taken[s, b, q]
+                for a in range(n):
+                    products[pair, a, b] -= (
+                        taken[r, a, p] * left + taken[s, b, p] * products[pairs.mirror[pair], n + p, a]
+                    )
+
+
+@kernel
+def draw_walk_covariances(
+    key: int,
+    pairs: Pairs,
+    products: np.ndarray,
+    cells: np.ndarray,
+    steps: int,
+    df: float,
+    scale: np.ndarray,
+    bounds: np.ndarray,
+    table: np.ndarray,
+    root_u: np.ndarray,
+    rho_v: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """sigma_u and rho_v given u. Each v is to become `rows` (R, M, M; zero on entry) times itself.
+
+    Row m of a region's inverse root is a normal tilted by a power of its last entry. rho_v[m] is then drawn together
+    with a common scale of row m in all regions. `cells` counts each region's areas times steps.
+    """
+    regions, n, _ = root_u.shape
+    rng = stream(key, 0)
+    own, precision = np.zeros((regions, n, n)), np.zeros((n, n))
+    for r in range(regions):
+        invert_lower(root_u[r], precision)
+        whiten(precision, scale, own[r])
+        for a in range(n):
+            rows[r, a, a] = 1.0
+            for b in range(n):
+                own[r, a, b] += products[r, a, b]
+    for m in range(n):
+        freedom = square = cross = 0.0
+        for r in range(regions):
+            load(own[r], precision)
+            rows[r, m, m] = 0.0
+            for pair in range(pairs.start[r], pairs.start[r + 1]):
+                s = pairs.regions[pair, 1]
+                for a in range(m + 1):
+                    for b in range(m + 1):
+                        if s == r:
+                            precision[a, b] -= rho_v[m] * products[pair, a, b]
+                        else:
+                            rows[r, m, a] += rho_v[m] * products[pair, a, b] * rows[s, m, b]
+            power = cells[r] + df - n + m
+            draw_normal(rng, m + 1, precision, rows[r, m], power)
+            freedom += power + m + 1
+        for pair in range(len(products)):
+            r, s = pairs.regions[pair, 0], pairs.regions[pair, 1]
+            for a in range(m + 1):
+                for b in range(m + 1):
+                    if pair < regions:
+                        square += rows[r, m, a] * own[r, a, b] * rows[r, m, b]
+                    else:
+                        cross += rows[r, m, a] * products[pair, a, b] * rows[s, m, b]
+        rho_v[m], common = draw_rho(rng, rho_v[m], bounds, table, steps, freedom, square, cross)
+        for r in range(regions):
+            for a in range(m + 1):
+                rows[r, m, a] *= math.sqrt(common)
+    for r in range(regions):
+        divide_right(root_u[r], rows[r])
+
+
+@lean
+def restate_walks(
+    first: int,
+    stop: int,
+    outcomes: Size,
+    layout: Layout,
+    design: Design,
+    taken: np.ndarray,
+    rows: np.ndarray,
+    walk: np.ndarray,
+) -> None:
+    """Carry out the two changes above: walk becomes rows (walk - taken x)."""
+    for j in range(layout.start[first], layout.start[stop]):
+        r, lower, lost = layout.region[j], matrix(outcomes, outcomes), vector(outcomes)
+        load(rows[r], lower)
+        for t in range(walk.shape[1]):
+            if t == 0 or design.any_moving:
+                for a in range(len(outcomes)):
+                    lost[a] = 0.0
+                for p in range(len(design.moving)):
+                    for a in range(len(outcomes)):
+                        lost[a] += taken[r, a, p] * design.x[j, p, t]
+            left, new = vector(outcomes), vector(outcomes)
+            for a in range(len(outcomes)):
+                left[a] = walk[j, t, a] - lost[a]
+            lower_times(lower, left, new)
+            for a in range(len(outcomes)):
+                walk[j, t, a] = new[a]

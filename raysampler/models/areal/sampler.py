@@ -1,0 +1,239 @@
+"""One sweep of the areal model. Areas are renumbered block by block, so that a block's memory is contiguous.
+
+The state holds Cholesky factors in place of sigma_u and sigma_epsilon, and each path as its `walk`, the running sum of
+v. It holds no mu: most steps integrate mu out, and a kept sweep draws it given the rest.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from raysampler.models.areal import arrays, cells, coefficients, fields, innovations, paths, stretches, units
+from raysampler.models.areal.priors import PriorArrays
+from raysampler.numerics.small import size
+from raysampler.protocol import State, Sweep
+from raysampler.spatial.blocks import partition
+from raysampler.spatial.car import log_determinant_table
+
+REFLECTION = 0.0
+
+
+class Evidence(NamedTuple):
+    """A quadratic log likelihood for each cell."""
+
+    precision: np.ndarray
+    shift: np.ndarray
+
+
+class Work:
+    """The arrays that the steps of one sweep hand to each other."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        square = (*shape, shape[-1])
+        self.units = Evidence(np.empty(square), np.empty(shape))
+        self.collapsed = Evidence(np.empty(square), np.empty(shape))
+        self.mu_root = np.empty(square)
+        self.mean, self.score, self.noise = np.empty(shape), np.empty(shape), np.empty(shape)
+
+
+class Sampler:
+    def __init__(
+        self, adjacency: sparse.csr_array, region: np.ndarray, x: np.ndarray, varying: np.ndarray, priors: PriorArrays
+    ) -> None:
+        """`x` is (J, P, T), led by the intercept. Call `observe` next."""
+        self.areas, self.predictors, self.steps = x.shape
+        blocks = partition(adjacency, region, most=int(np.clip(self.areas // 24, 16, 512)))
+        self.order, self.position = blocks.order, np.argsort(blocks.order)
+        self.colour_start, self.blocks = blocks.colour_start.tolist(), len(blocks.start) - 1
+        self.adjacency = adjacency[self.order][:, self.order]
+        self.layout = arrays.Layout(blocks.start, region[self.order])
+        self.neighbours = arrays.sort_neighbours(self.adjacency, self.layout.region)
+        moving = np.ptp(x, axis=2).any(axis=0)
+        self.design = arrays.Design(np.ascontiguousarray(x[self.order]), moving, varying, bool(moving.any()))
+        self.pairs = arrays.pair_regions(self.layout, self.neighbours, self.design.x)
+        self.directions = arrays.choose_directions(self.design, self.adjacency, self.neighbours.degree)
+
+        block_region = self.layout.region[blocks.start[:-1]]
+        self.regions = int(region.max()) + 1
+        self.region_blocks = np.argsort(block_region, kind="stable")
+        self.region_start = np.cumsum([0, *np.bincount(block_region)])
+        self.region_cells = np.bincount(region) * self.steps
+
+        self.priors, self.beta_prior = priors, np.array([priors.beta_mean, priors.beta_sd**-2])
+        self.channels = varying if 0 in varying else np.append(varying, 0)
+        self.intercept = int(np.argmin(self.channels))  # its place in eta, or Q if it does not vary
+        n = len(priors.beta_mean)
+        self.outcomes, self.entries, self.effects = size(n), size(n * (n + 1) // 2), size(n * len(varying))
+
+    def observe(self, area: np.ndarray, step: np.ndarray, y: np.ndarray) -> None:
+        """Take the units, on the model's scale, with `area` in the user's order."""
+        measured = ~np.isnan(y).all(axis=1)
+        area, step, y = self.position[area[measured]], step[measured], y[measured]
+        self.units = arrays.summarise_units(area, step, y, self.areas, self.steps)
+        self.outcome_order = arrays.order_outcomes(area, y, self.areas)
+        self.occupied = np.zeros((self.areas, self.steps), bool)
+        self.occupied[area, step] = True
+        self.region_occupied = np.bincount(self.layout.region, self.occupied.sum(axis=1))
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        return log_determinant_table(self.adjacency, negative=min(self.priors.rho_v[0], self.priors.rho_eta[0]) < 0)
+
+    def sweep(self, state: State, sweep: Sweep) -> None:
+        work = self.weigh_cells(state, sweep)
+        self.draw_paths(state, sweep, work)
+        self.stretch_walks(state, sweep, work)
+        self.draw_field_scales(state, sweep, work)
+        self.draw_coefficients(state, sweep, work)
+        self.draw_walk_covariances(state, sweep)
+        self.draw_noise_covariances(state, sweep, work)
+        self.draw_unit_covariances(state, sweep, work.mean)
+
+    def weigh_cells(self, state: State, sweep: Sweep) -> Work:
+        work = Work(state["walk"].shape)
+        self._share(sweep, cells.weigh_units, self.layout, self.units, state["sigma_delta"], *work.units)
+        self._share(
+            sweep, cells.integrate_mu, self.layout, self.occupied, state["root_epsilon"], *work.units, work.mu_root,
+            *work.collapsed,
+        )  # fmt: skip
+        return work
+
+    def draw_paths(self, state: State, sweep: Sweep, work: Work) -> None:
+        n = len(self.outcomes)
+        scratch = np.empty((self.blocks, self.steps, n, n + len(self.effects) + 1))
+        arguments = (
+            self.outcomes, self.effects, sweep.key("paths"), self.layout, self.neighbours, self.design, *work.collapsed,
+            state["beta"], state["root_u"], state["rho_v"], state["tau2_eta"], state["rho_eta"], REFLECTION, scratch,
+            state["walk"], state["eta"],
+        )  # fmt: skip
+        # Blocks are stored colour by colour, so one thread can take them all in one call.
+        edges = self.colour_start if sweep.threads > 1 else [0, self.blocks]
+        for first, stop in zip(edges, edges[1:], strict=False):
+            sweep.share(paths.draw_paths, stop - first, first, *arguments)
+
+    def stretch_walks(self, state: State, sweep: Sweep, work: Work) -> None:
+        self._score(state, sweep, work, work.collapsed)
+        level = np.empty((self.areas if self.intercept < len(self.design.varying) else 0, len(self.entries)))
+        if len(level):
+            self._share(
+                sweep, stretches.measure_levels, self.entries, self.layout, self.neighbours.degree, state["tau2_eta"],
+                self.intercept, state["walk"], work.collapsed.precision, level,
+            )  # fmt: skip
+        sums = self._measure_stretch(sweep, state["walk"], work.collapsed, work.score, level)
+        stretches.stretch_walks(
+            self.outcomes, self.entries, sweep.key("stretch"), self.layout, self.region_start, self.region_blocks,
+            self.neighbours, sums, level, *self.priors.sigma_u, state["tau2_eta"], state["rho_eta"], self.intercept,
+            state["root_u"], state["eta"],
+        )  # fmt: skip
+
+    def draw_field_scales(self, state: State, sweep: Sweep, work: Work) -> None:
+        if not self.effects:
+            return
+        self._score(state, sweep, work, work.collapsed)
+        width = len(self.channels) * len(self.outcomes)
+        slopes, curvatures = np.empty((width, self.areas)), np.empty((width, width, self.areas))
+        self._share(
+            sweep, fields.measure_fields, self.layout, self.design, self.channels, work.collapsed.precision, work.score,
+            slopes, curvatures,
+        )  # fmt: skip
+        fields.draw_field_scales(
+            sweep.key("fields"), self.layout.region, self.neighbours, self.intercept, slopes, curvatures,
+            self.priors.tau2_shape, self.priors.tau2_scale, self.priors.rho_eta, self.table, state["root_u"],
+            state["rho_v"], state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
+        )  # fmt: skip
+
+    def draw_coefficients(self, state: State, sweep: Sweep, work: Work) -> None:
+        self._score(state, sweep, work, work.collapsed)
+        n, columns = len(self.outcomes), len(self.directions.field)
+        sums = np.zeros((self.blocks, columns, n)), np.zeros((self.blocks, columns, columns, n, n))
+        self._share(
+            sweep, coefficients.measure_coefficients, self.layout, self.design, self.directions,
+            work.collapsed.precision, work.score, state["eta"], state["tau2_eta"], state["rho_eta"], *sums,
+        )  # fmt: skip
+        coefficients.draw_coefficients(
+            sweep.key("beta"), self.directions, *sums, self.beta_prior, state["tau2_eta"], state["rho_eta"],
+            state["beta"], state["eta"],
+        )  # fmt: skip
+
+    def draw_walk_covariances(self, state: State, sweep: Sweep) -> None:
+        n, pairs = len(self.outcomes), self.pairs
+        sums = np.zeros((len(pairs.slot_pair), n + self.predictors, n))
+        products = np.zeros((len(pairs.regions), n + self.predictors, n))
+        taken, rows = np.zeros((self.regions, n, self.predictors)), np.zeros((self.regions, n, n))
+        self._share(
+            sweep, innovations.measure_innovations, self.layout, self.neighbours, pairs.edge_slot, self.design,
+            state["walk"], sums,
+        )  # fmt: skip
+        innovations.shift_beta(
+            sweep.key("shift"), pairs, sums, self.beta_prior, state["root_u"], state["rho_v"], state["beta"], products,
+            taken,
+        )  # fmt: skip
+        innovations.draw_walk_covariances(
+            sweep.key("sigma_u"), pairs, products, self.region_cells, self.steps, *self.priors.sigma_u,
+            self.priors.rho_v, self.table, state["root_u"], state["rho_v"], rows,
+        )  # fmt: skip
+        self._share(sweep, innovations.restate_walks, self.layout, self.design, taken, rows, state["walk"])
+
+    def draw_noise_covariances(self, state: State, sweep: Sweep, work: Work) -> None:
+        """Leaves mu in `work.mean`, for the occupied cells."""
+        squares = self._draw_noise(state, sweep, work, "noise", everywhere=False)
+        sums = self._measure_stretch(sweep, work.noise, work.units, work.score, np.empty((0, 0)))
+        stretched = np.empty_like(state["root_epsilon"])
+        stretches.draw_noise_covariances(
+            self.outcomes, self.entries, sweep.key("sigma_epsilon"), self.region_start, self.region_blocks,
+            self.region_occupied, sums, squares, *self.priors.sigma_epsilon, stretched, state["root_epsilon"],
+        )  # fmt: skip
+        self._share(sweep, cells.add_effects, self.layout, stretched, work.noise, work.mean)
+
+    def draw_unit_covariances(self, state: State, sweep: Sweep, mu: np.ndarray) -> None:
+        n = len(self.outcomes)
+        self._share(
+            sweep, units.draw_unit_covariances, sweep.key("sigma_delta"), self.layout, self.units, self.outcome_order,
+            mu, *self.priors.sigma_delta, np.empty((self.blocks, n, n, n)), state["sigma_delta"],
+        )  # fmt: skip
+
+    def draw_mu(self, state: State, sweep: Sweep) -> np.ndarray:
+        """mu (J, T, M) in every cell, given the state."""
+        work = self.weigh_cells(state, sweep)
+        self._draw_noise(state, sweep, work, "mu", everywhere=True)
+        self._share(sweep, cells.add_effects, self.layout, state["root_epsilon"], work.noise, work.mean)
+        return work.mean
+
+    def u(self, state: State, sweep: Sweep) -> np.ndarray:
+        u = np.zeros_like(state["walk"])
+        self._share(sweep, cells.add_effects, self.layout, state["root_u"], state["walk"], u)
+        return u
+
+    def log_likelihood(self, state: State, mu: np.ndarray) -> float:
+        return units.log_likelihood(self.outcomes, self.units, mu, state["sigma_delta"])
+
+    def _share(self, sweep: Sweep, kernel: Callable[..., None], *arguments: Any) -> None:
+        sweep.share(kernel, self.blocks, self.outcomes, *arguments)
+
+    def _score(self, state: State, sweep: Sweep, work: Work, evidence: Evidence) -> None:
+        self._share(
+            sweep, cells.score_cells, self.layout, self.design, state["beta"], state["eta"], state["walk"],
+            state["root_u"], *evidence, work.mean, work.score,
+        )  # fmt: skip
+
+    def _draw_noise(self, state: State, sweep: Sweep, work: Work, step: str, everywhere: bool) -> np.ndarray:
+        self._score(state, sweep, work, work.units)
+        squares = np.empty((self.blocks, len(self.outcomes), len(self.outcomes)))
+        self._share(
+            sweep, cells.draw_noise, sweep.key(step), self.layout, self.occupied, everywhere, state["root_epsilon"],
+            work.units.precision, work.mu_root, work.score, work.noise, squares,
+        )  # fmt: skip
+        return squares
+
+    def _measure_stretch(
+        self, sweep: Sweep, white: np.ndarray, evidence: Evidence, score: np.ndarray, level: np.ndarray
+    ) -> np.ndarray:
+        sums = np.empty((self.blocks, len(self.entries) + 1, len(self.entries)))
+        self._share(
+            sweep, stretches.measure_stretch, self.entries, self.layout, self.occupied, white, evidence.precision, score,
+            level, sums,
+        )  # fmt: skip
+        return sums

@@ -1,0 +1,31 @@
+"""The scale on which skewed outcomes are modelled, and the way back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`offset` is added to each outcome before a logarithm. It broadcasts against the values given."""
+
+    name: str
+    offset: Any
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y + self.offset) if self.name == "log" else np.sqrt(y) if self.name == "sqrt" else y
+
+    def back(self, z: np.ndarray) -> np.ndarray:
+        return np.exp(z) - self.offset if self.name == "log" else z**2 if self.name == "sqrt" else z
+
+    def mean(self, mu: Any, variance: Any) -> Any:
+        """The mean in original units of units that are N(mu, variance) on the model's scale."""
+        if self.name == "log":
+            return np.exp(mu + variance / 2) - self.offset
+        return mu**2 + variance if self.name == "sqrt" else mu
+
+
+def default_offset(y: np.ndarray) -> np.ndarray:
+    """Nothing for an outcome without zeros, and otherwise its mean, which keeps zeros from becoming outliers."""
+    return np.where((y == 0).any(axis=0), np.nanmean(y, axis=0), 0.0)

@@ -1,0 +1,165 @@
+"""Kernels for the scatter of units around mu."""
+
+import math
+
+import numpy as np
+
+from raysampler.models.areal.arrays import Layout, Units
+from raysampler.models.areal.cells import masked_root
+from raysampler.models.areal.conditionals import bartlett_row
+from raysampler.numerics.distributions import gamma
+from raysampler.numerics.jit import inline, lean
+from raysampler.numerics.small import (
+    Size,
+    gram,
+    inverse_root,
+    invert_lower,
+    load,
+    lower_times,
+    matrix,
+    stack_stream,
+    upper_times,
+    vector,
+)
+from raysampler.numerics.streams import Stream, normal, reseed
+
+
+@inline
+def _residual(units: Units, group: int, row: int, mu: np.ndarray, out: np.ndarray) -> None:
+    """A row as one unit's residual from an area's `mu` (T, M), and zero where missing."""
+    t, weight = units.step[row], math.sqrt(units.count[row])
+    for a in range(len(out)):
+        centre = mu[t, a] if t >= 0 and units.seen[group, a] else 0.0
+        out[a] = weight * (units.value[row, a] - centre)
+
+
+@lean
+def _complete_scatter(
+    outcomes: Size, rng: Stream, units: Units, group: int, mu: np.ndarray, sigma: np.ndarray, scatter: np.ndarray
+) -> None:
+    """Add a group's scatter with its missing outcomes imputed. Its spare units add a Wishart draw, row by row."""
+    n, seen = len(outcomes), units.seen[group]
+    precision, root, hidden = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
+    load(sigma, precision)
+    inverse_root(precision, root)
+    gram(root, precision)
+    masked_root(outcomes, precision, seen, False, hidden)
+    spare, stop = units.spare[group], units.group_start[group + 1]
+    for row in range(units.group_start[group], stop + n):
+        residual, pull, z = vector(outcomes), vector(outcomes), vector(outcomes)
+        lead = row - stop
+        if lead < 0:
+            _residual(units, group, row, mu, residual)
+            for a in range(n):
+                for b in range(n):
+                    pull[a] -= precision[a, b] * residual[b]
+            lower_times(hidden, pull, z)
+        elif seen[lead] or spare == 0:
+            continue
+        else:
+            z[lead] = math.sqrt(2 * gamma(rng, spare / 2))
+            spare -= 1
+        for a in range(n):
+            if a > lead and not seen[a]:
+                z[a] += normal(rng)
+        upper_times(hidden, z, pull)
+        for a in range(n):
+            for b in range(n):
+                scatter[a, b] += (residual[a] + pull[a]) * (residual[b] + pull[b])
+
+
+@lean
+def draw_unit_covariances(
+    first: int,
+    stop: int,
+    outcomes: Size,
+    key: int,
+    layout: Layout,
+    units: Units,
+    order: np.ndarray,
+    mu: np.ndarray,
+    df: float,
+    scale: np.ndarray,
+    scratch: np.ndarray,
+    sigma_delta: np.ndarray,
+) -> None:
+    """sigma_delta given mu, as regressions of each outcome on those before it in the area's `order`.
+
+    A unit joins the regressions up to its last measured outcome, so only gaps before that are imputed, and an outcome
+    that an area never measures is drawn afresh from its prior. `scratch` is (blocks, M, M, M).
+    """
+    n, rng, sums = len(outcomes), stack_stream(), scratch[first]
+    for block in range(first, stop):
+        reseed(rng, key, block)
+        for j in range(layout.start[block], layout.start[block + 1]):
+            counts = vector(outcomes)
+            for m in range(n):
+                for a in range(n):
+                    for b in range(n):
+                        sums[m, a, b] = scale[a, b]
+            for group in range(units.area_start[j], units.area_start[j + 1]):
+                reach = measured = 0
+                for m in range(n):
+                    if units.seen[group, order[j, m]]:
+                        reach, measured = m + 1, measured + 1
+                scatter = matrix(outcomes, outcomes)
+                if measured < reach:
+                    _complete_scatter(outcomes, rng, units, group, mu[j], sigma_delta[j], scatter)
+                else:
+                    for row in range(units.group_start[group], units.group_start[group + 1]):
+                        residual = vector(outcomes)
+                        _residual(units, group, row, mu[j], residual)
+                        for a in range(n):
+                            for b in range(n):
+                                scatter[a, b] += residual[a] * residual[b]
+                for m in range(reach):
+                    counts[m] += units.group_start[group + 1] - units.group_start[group] + units.spare[group]
+                    for a in range(n):
+                        for b in range(n):
+                            sums[m, a, b] += scatter[a, b]
+            _draw_regressions(outcomes, rng, order[j], sums, counts, df, sigma_delta[j])
+
+
+@lean
+def _draw_regressions(
+    outcomes: Size, rng: Stream, order: np.ndarray, sums: np.ndarray, counts: np.ndarray, df: float, sigma: np.ndarray
+) -> None:
+    """Bartlett's decomposition, with its own scatter and count for each row of the inverse Cholesky factor."""
+    n = len(outcomes)
+    whitener, factor, root = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
+    for m in range(n):
+        if m == 0 or counts[m] != counts[m - 1]:
+            square = matrix(outcomes, outcomes)
+            for a in range(n):
+                for b in range(n):
+                    square[a, b], root[a, b] = sums[m, order[a], order[b]], 0.0
+            inverse_root(square, root)
+        bartlett_row(rng, m, counts[m] + df, root, whitener)
+    invert_lower(whitener, factor)
+    for a in range(n):
+        for b in range(n):
+            total = 0.0
+            for c in range(n):
+                total += factor[a, c] * factor[b, c]
+            sigma[order[a], order[b]] = total
+
+
+@lean
+def log_likelihood(outcomes: Size, units: Units, mu: np.ndarray, sigma_delta: np.ndarray) -> float:
+    """The log density of all measured values, given mu and sigma_delta."""
+    total = 0.0
+    for j in range(len(mu)):
+        for group in range(units.area_start[j], units.area_start[j + 1]):
+            root = matrix(outcomes, outcomes)
+            masked_root(outcomes, sigma_delta[j], units.seen[group], True, root)
+            count = units.group_start[group + 1] - units.group_start[group] + units.spare[group]
+            for a in range(len(outcomes)):
+                if units.seen[group, a]:
+                    total += count * math.log(root[a, a] / math.sqrt(2 * math.pi))
+            for row in range(units.group_start[group], units.group_start[group + 1]):
+                residual, z = vector(outcomes), vector(outcomes)
+                _residual(units, group, row, mu[j], residual)
+                lower_times(root, residual, z)
+                for a in range(len(outcomes)):
+                    total -= z[a] * z[a] / 2
+    return total
