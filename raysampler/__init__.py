@@ -22,6 +22,12 @@ _HOMES = {
     "resume": "engine.api",
     "open_run": "store.reading",
     "summary": "analysis.summary",
+    "export": "analysis.export",
+    "brooks_gelman": "analysis.brooks_gelman",
+    "prior_predictive": "analysis.predictive",
+    "posterior_predictive": "analysis.predictive",
+    "validate": "analysis.validation",
+    "study": "analysis.studies.runner",
 }
 __all__ = sorted(_HOMES)
 

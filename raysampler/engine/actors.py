@@ -180,7 +180,8 @@ def _fits(cpus: int, memory: int, nodes: list[dict[str, float]]) -> bool:
 
 def _may_grow_to(cpus: int, memory: int) -> bool:
     try:  # Ray has no public call for the autoscaler's node types
-        groups = ray._private.state.state.get_cluster_config().node_group_configs
+        config = ray._private.state.state.get_cluster_config()
     except AttributeError:
         return True
+    groups = config.node_group_configs if config else []
     return _fits(cpus, memory, [dict(group.resources) for group in groups if group.max_count != 0])

@@ -3,17 +3,19 @@
 import logging
 import os
 import secrets
-import shutil
 import signal
+import site
+import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 
+from raysampler.engine.janitor import clear, processes_of
 from raysampler.errors import InputError
 
 _QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
@@ -68,10 +70,14 @@ def _embedded() -> Iterator[None]:
         "RAY_AUTH_MODE": "token",  # keep out this machine's other users
         "RAY_AUTH_TOKEN": _TOKEN,
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-        "PYTHONUSERBASE": _user_base(),
+        "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages are sought under the private HOME
     }
-    before = set(psutil.Process().children())
-    with _variables(guard), _loopback_constants():
+    janitor = [sys.executable, "-m", "raysampler.engine.janitor", str(folder)]
+    with (
+        subprocess.Popen(janitor, stdin=subprocess.PIPE, start_new_session=True),
+        _variables(guard),
+        _loopback_constants(),
+    ):
         import ray
 
         try:
@@ -87,8 +93,7 @@ def _embedded() -> Iterator[None]:
                 )
             yield
         finally:
-            _shut_down(before)
-            shutil.rmtree(folder, ignore_errors=True)
+            _shut_down(folder)
 
 
 def restore_home() -> None:
@@ -103,18 +108,12 @@ def available_cores() -> int:
     return CPU_COUNT
 
 
-def _shut_down(others: set[psutil.Process]) -> None:
+def _shut_down(folder: Path) -> None:
     import ray
 
-    started = []
-    for child in set(psutil.Process().children()) - others:
-        with suppress(psutil.Error):
-            if f"{os.sep}ray{os.sep}" in " ".join(child.cmdline()):
-                started += [child, *child.children(recursive=True)]
+    started = processes_of(str(folder))  # listed first: a worker in a long kernel outlives Ray's own shutdown
     ray.shutdown()
-    for process in started:  # a worker in a long kernel outlives Ray's own shutdown
-        with suppress(psutil.Error):
-            process.kill()
+    clear(str(folder), started)
 
 
 @contextmanager
@@ -152,10 +151,3 @@ def _variables(values: Mapping[str, str]) -> Iterator[None]:
 def _short_temporary_folder() -> str | None:
     """Ray's sockets lie about 70 characters below it, and a socket's path holds about 100."""
     return "/tmp" if len(tempfile.gettempdir()) > 20 and os.access("/tmp", os.W_OK) else None
-
-
-def _user_base() -> str:
-    """Where `pip install --user` put packages, which Ray's processes would look for under the private HOME."""
-    import site
-
-    return site.getuserbase()

@@ -28,7 +28,7 @@ def stage(sampling: Sampling, sweeps: int) -> str:
 
 
 def verdict_text(verdict: Verdict, store: str) -> str:
-    return "\n".join(verdict.lines()).replace("resume STORE", f"resume {store}")
+    return "\n".join(verdict.lines(store))
 
 
 def estimates_table(progress: Progress) -> Table:
