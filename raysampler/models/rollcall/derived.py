@@ -1,0 +1,118 @@
+"""What is worked out from a roll-call run. Each function reads the store a block at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from raysampler.diagnostics.blocks import apply_to_variables
+from raysampler.errors import InputError
+
+_DRAWS_AT_ONCE = 200
+
+
+def _stored(run: xr.DataTree, *names: str) -> xr.Dataset:
+    if run.attrs.get("kind", "rollcall") != "rollcall":
+        raise InputError(f"This is a run of the {run.attrs['kind']} model, not of the rollcall model.")
+    for name in names:
+        if name not in run["posterior"]:
+            raise InputError(f"This run did not keep '{name}'. Add it to `keep` and sample again.")
+    return run["posterior"].to_dataset()[list(names)]
+
+
+def _in_year(run: xr.DataTree, year: int, *names: str) -> xr.Dataset:
+    years = run["constant_data"]["rollcall_year"].to_numpy()
+    if year not in years:
+        raise InputError(
+            f"The run has no roll call in {year!r}. Its years are {', '.join(map(str, np.unique(years)))}."
+        )
+    rows = {"member": run["constant_data"]["year"].to_numpy() == year, "rollcall": years == year}
+    spans = {dim: slice(chosen.argmax(), chosen.argmax() + chosen.sum()) for dim, chosen in rows.items()}
+    return _stored(run, *names).isel(spans, missing_dims="ignore")
+
+
+def _draws(posterior: xr.Dataset) -> Iterator[tuple[np.ndarray, ...]]:
+    """Each draw's variables, in the dataset's order."""
+    for chain in range(posterior.sizes["chain"]):
+        for first in range(0, posterior.sizes["draw"], _DRAWS_AT_ONCE):
+            block = posterior.isel(chain=chain, draw=slice(first, first + _DRAWS_AT_ONCE))
+            yield from zip(*(variable.to_numpy() for variable in block.data_vars.values()), strict=True)
+
+
+def _like_one_draw(variable: xr.DataArray, values: np.ndarray) -> xr.DataArray:
+    return variable.isel(chain=0, draw=0, drop=True).copy(data=values)
+
+
+def ideal_points(run: xr.DataTree, level: float = 0.95) -> xr.Dataset:
+    """The `mean`, `sd` and central interval (`low`, `high`) of each aligned feature, by (member, axis).
+
+    They are NaN in a year with no roll call.
+    """
+    if not 0 < level < 1:
+        raise InputError(f"level is {level}, but should lie between 0 and 1, such as 0.95.")
+
+    def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
+        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+        return {"mean": draws.mean((0, 1), float), "sd": draws.std((0, 1), float), "low": low, "high": high}
+
+    ideal = _stored(run, "ideal")["ideal"]
+    columns = apply_to_variables(describe, [ideal])["ideal"]
+    points = xr.Dataset({name: _like_one_draw(ideal, values) for name, values in columns.items()})
+    return points.where(points["year"].isin(run["constant_data"]["rollcall_year"].to_numpy()))
+
+
+def member_correlations(run: xr.DataTree, year: int, axis: int | None = None) -> xr.DataArray:
+    """Correlations between one year's members, by (member, member_bis).
+
+    With no `axis`: the posterior mean correlation, over the year's roll calls, of how far the features move two
+    members from the chamber's mean utility. With one (from 1): the correlation of that aligned feature over draws.
+    """
+    if axis is None:
+        posterior = _in_year(run, year, "y", "x")
+        total = np.zeros((posterior.sizes["member"],) * 2)
+        for y, x in _draws(posterior):
+            y, x = y - y.mean(0, float), x - x.mean(0, float)
+            total += _as_correlations(y @ (x.T @ x) @ y.T)
+        values = total / (posterior.sizes["chain"] * posterior.sizes["draw"])
+    else:
+        posterior = _in_year(run, year, "ideal")
+        if axis not in posterior["axis"]:
+            raise InputError(f"axis is {axis!r}, but the run has axes 1 to {posterior.sizes['axis']}.")
+        first = second = np.zeros(1)
+        for (ideal,) in _draws(posterior.sel(axis=axis)):
+            first, second = first + ideal, second + np.outer(ideal.astype(float), ideal)
+        values = _as_correlations(
+            second - np.outer(first, first) / (posterior.sizes["chain"] * posterior.sizes["draw"])
+        )
+    coords = {**posterior["member"].coords, "member_bis": posterior["member"].to_numpy()}
+    return xr.DataArray(values, coords, ("member", "member_bis"), "correlation")
+
+
+def _as_correlations(covariance: np.ndarray) -> np.ndarray:
+    sd = np.sqrt(covariance.diagonal().clip(1e-100))
+    return covariance / np.outer(sd, sd)
+
+
+def effect_probabilities(run: xr.DataTree) -> xr.Dataset:
+    """The probability that each roll call's `alpha` and each member's `beta` is not zero."""
+    effects = _stored(run, "alpha", "beta")
+    shares = apply_to_variables(lambda draws: {"share": (draws != 0).mean((0, 1))}, list(effects.data_vars.values()))
+    return xr.Dataset({name: _like_one_draw(effects[name], columns["share"]) for name, columns in shares.items()})
+
+
+def feature_count(run: xr.DataTree) -> xr.DataArray:
+    """The share of draws with each number of features on."""
+    counts, draws = np.unique(_stored(run, "n_features")["n_features"].to_numpy(), return_counts=True)
+    return xr.DataArray(draws / draws.sum(), {"n_features": counts}, ("n_features",), "share")
+
+
+def predicted_votes(run: xr.DataTree, year: int) -> xr.DataArray:
+    """The posterior probability of a yea for each (member, rollcall) of one year, whether or not a vote was cast."""
+    posterior = _in_year(run, year, "y", "x", "alpha", "beta")
+    total = np.zeros((posterior.sizes["member"], posterior.sizes["rollcall"]))
+    for y, x, alpha, beta in _draws(posterior):
+        total += ndtr(y @ x.T + alpha + beta[:, None])
+    coords = {**posterior["member"].coords, **posterior["rollcall"].coords}
+    total /= posterior.sizes["chain"] * posterior.sizes["draw"]
+    return xr.DataArray(total, coords, ("member", "rollcall"), "yea")

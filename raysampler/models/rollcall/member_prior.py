@@ -1,0 +1,90 @@
+"""What the six priors on the members' features have in common."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from raysampler.models.rollcall.design import Design
+from raysampler.models.rollcall.evidence import Evidence
+from raysampler.models.rollcall.settings import Gamma
+from raysampler.protocol import State, Sweep
+
+
+def draw_gamma(rng: np.random.Generator, prior: Gamma, shape: float = 0.0, rate: float = 0.0) -> np.ndarray:
+    """A draw from the prior, after adding to its shape and rate."""
+    return np.array(max(rng.gamma(prior.shape + shape) / (prior.rate + rate), 1e-200))
+
+
+class MemberPrior(ABC):
+    """A prior on y (member, feature), which the state holds before b or the triangular mask is applied.
+
+    Updates see only the live features. The others have no likelihood, so they are integrated out, and drawn again
+    from the prior just before they may be switched on. A move that breaks the triangular constraint is rejected.
+    """
+
+    stored: ClassVar[dict[str, tuple[str, ...]]]
+    """The hyperparameters that are recorded, other than mu, with their dimensions."""
+    scaled: ClassVar[tuple[str, ...]]
+    """The state's arrays that scale with y. Their last axis is the feature."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.priors = design.priors
+
+    def draw(self, rng: np.random.Generator) -> State:
+        """Everything from the prior, without the triangular constraint."""
+        members, covariates = self.design.covariates.shape
+        state = {"y": np.zeros((members, self.design.features)), "mu": np.zeros((covariates, self.design.features))}
+        state |= self.draw_shared(rng)
+        self.redraw(state, np.arange(self.design.features), rng)
+        return state
+
+    def redraw(self, state: State, features: np.ndarray, rng: np.random.Generator) -> None:
+        """These features from the prior, given what the features share."""
+        state["mu"][:, features] = rng.normal(0, self.priors.mu_sd, (len(state["mu"]), len(features)))
+        state["y"][:, features] = self.design.covariates @ state["mu"][:, features]
+        state["y"][:, features] += self.draw_eta(state, features, rng)
+
+    def start(self, y: np.ndarray, rng: np.random.Generator) -> State:
+        """A state whose y is near the one given."""
+        covariates = self.design.covariates
+        state = self.draw(rng)
+        state["y"] = y
+        state["mu"] = np.linalg.solve(covariates.T @ covariates + np.eye(covariates.shape[1]), covariates.T @ y)
+        if self.design.triangular:
+            state["mu"][:] = 0
+        self.settle(state, y - covariates @ state["mu"], rng)
+        return state
+
+    def energy(self, state: State, live: np.ndarray) -> tuple[int, np.ndarray]:
+        """The number of one feature's free scaled values, and each live feature's Gaussian quadratic form."""
+        count, squares = self.eta_energy(state, live)
+        return count + len(state["mu"]), squares + (state["mu"][:, live] ** 2).sum(0) / self.priors.mu_sd**2
+
+    @abstractmethod
+    def draw_shared(self, rng: np.random.Generator) -> State:
+        """The hyperparameters that features share, from the prior, and room for those of each feature."""
+
+    @abstractmethod
+    def draw_eta(self, state: State, features: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw these features' own hyperparameters into the state, and return their y - c'mu."""
+
+    @abstractmethod
+    def settle(self, state: State, eta: np.ndarray, rng: np.random.Generator) -> None:
+        """Make the state consistent with a y - c'mu as near to `eta` as the prior allows."""
+
+    @abstractmethod
+    def eta_energy(self, state: State, live: np.ndarray) -> tuple[int, np.ndarray]:
+        """`energy`, less mu."""
+
+    @abstractmethod
+    def draw_members(self, state: State, seen: Evidence, sweep: Sweep) -> None:
+        """Update y."""
+
+    @abstractmethod
+    def draw_structure(self, state: State, seen: Evidence, sweep: Sweep) -> None:
+        """Update mu and the hyperparameters."""
+
+    def record(self, state: State) -> State:
+        return {name: state[name] for name in self.stored}

@@ -1,0 +1,294 @@
+"""The roll-call model, as the engine and the commands see it."""
+
+from collections.abc import Collection, Iterator
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from raysampler.errors import InputError, suggest
+from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
+from raysampler.models.rollcall import synthetic
+from raysampler.models.rollcall.axes import Axes, aligned_features, find_axes
+from raysampler.models.rollcall.chamber import Chamber, read_chamber
+from raysampler.models.rollcall.derived import ideal_points
+from raysampler.models.rollcall.design import Design
+from raysampler.models.rollcall.districts import Districts, read_districts
+from raysampler.models.rollcall.independent import Independent
+from raysampler.models.rollcall.member_prior import MemberPrior
+from raysampler.models.rollcall.neighbours import Car, Graphical
+from raysampler.models.rollcall.sampler import Sampler
+from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
+from raysampler.models.rollcall.start import count_features, start_state
+from raysampler.models.rollcall.stick_breaking import Ksbp, Mksbp
+from raysampler.protocol import Draw, State, Sweep, Variable
+
+_PROBES = 50
+_EFFECT_PRIORS = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta")
+_CHUNK = 1 << 16
+
+
+def mean_utilities(draw: Draw, member: np.ndarray, rollcall: np.ndarray) -> np.ndarray:
+    """The probit of a yea for these pairs, given one draw."""
+    y, x = np.asarray(draw["y"]), np.asarray(draw["x"])
+    means = np.asarray(draw["alpha"], float)[rollcall] + np.asarray(draw["beta"])[member]
+    for first in range(0, len(means), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        means[part] += np.einsum("nk,nk->n", y.take(member[part], 0), x.take(rollcall[part], 0))
+    return means
+
+
+def _yea_probabilities(member: np.ndarray, rollcall: np.ndarray, draw: Draw, _: np.random.Generator) -> np.ndarray:
+    return ndtr(mean_utilities(draw, member, rollcall))
+
+
+def _member_prior(settings: RollcallSettings, design: Design, chamber: Chamber, map_: Districts | None) -> MemberPrior:
+    if map_:
+        return (Graphical if settings.prior == "graphical" else Car)(design, map_.graph, map_.node_start, map_.node)
+    if settings.prior in ON_POINTS:
+        place, points = pd.MultiIndex.from_frame(chamber.members[["lon", "lat"]]).factorize()
+        process = Mksbp if settings.prior == "mksbp" else Ksbp
+        return process(design, settings.atoms, np.array(list(points)), place.astype(np.int64), chamber.parent)
+    return Independent(design)
+
+
+class Rollcall(BuiltinModel[RollcallSettings]):
+    """Probit factors for legislators' votes, with a prior over place and time. Takes a run file's [model] keys."""
+
+    kind = "rollcall"
+    settings_type = RollcallSettings
+    sources = ("votes", "members", "rollcalls", "adjacency")
+    sizes = {"seats": 100, "rollcalls": 200, "years": 4, "features": 3}
+    replicate_needs = ("y", "x", "alpha", "beta")
+
+    def load(self, settings: RollcallSettings) -> Inputs:
+        chamber, factors = read_chamber(settings), settings.prior != "car_regression"
+        districts = read_districts(settings, chamber) if settings.prior in ON_GRAPH else None
+        features, covariates = settings.features if factors else 1, np.array(chamber.covariates, order="C")
+        years, triangular = chamber.members["year"].unique(), settings.identify == "triangular"
+        self._design = Design(chamber.votes, years, covariates, features, triangular, settings.priors)
+        self._sampler = Sampler(_member_prior(settings, self._design, chamber, districts), factors)
+        self._votes, self._members, self._parent = chamber.votes, chamber.members, chamber.parent
+        self._rollcalls, self._covariates = chamber.rollcalls, list(chamber.covariates.columns)
+        self._district, self._notes = chamber.district, chamber.notes + (districts.notes if districts else [])
+        self._start_features = settings.start_features if factors else 1
+        self._axis_count = min(settings.aligned_features, features)
+        tables = {"votes": chamber.vote_rows, "members": chamber.members}
+        if districts:
+            tables["adjacency"] = districts.edges
+        return Inputs(settings.model_dump(mode="json", exclude={*self.sources, "reading"}), tables)
+
+    def describe(self) -> list[str]:
+        votes, years, settings = self._votes, self._design.years, self.inputs.settings
+        lines = [
+            *self._notes,
+            f"{votes.rollcalls:,} roll calls and {votes.members:,} members "
+            f"({self._members['legislator'].nunique():,} legislators) in {years[0]} to {years[-1]}",
+            f"{int((votes.cast == 0).sum()):,} members cast no vote, and follow their prior",
+            f"covariates: {', '.join(self._covariates) or 'none'}",
+            f"prior {settings['prior']}, with at most {self._design.features} features",
+        ]
+        if isinstance(self._sampler.prior, Mksbp | Ksbp):
+            lines.append(f"{settings['atoms']} atoms a feature, over {len(self._sampler.prior.points):,} places")
+        if isinstance(self._sampler.prior, Mksbp):
+            lines.append(f"{int((self._parent >= 0).sum()):,} members follow one of the year before")
+        return lines
+
+    def working_bytes(self) -> int:
+        votes, prior, width = self._votes, self._sampler.prior, self._design.features + 2
+        places = len(prior.points) if isinstance(prior, Mksbp | Ksbp) else 0
+        largest_year = int(np.diff(votes.cell_start).max())
+        return (
+            24 * len(votes.signs) + 40 * largest_year + 80 * width * (votes.members + votes.rollcalls) + 4 * places**2
+        )
+
+    def variables(self) -> dict[str, Variable]:
+        raw = partial(Variable, identified=False)
+        variables = {
+            "ideal": Variable(("member", "axis"), "float32"),
+            "fitted_probit": Variable(("probe",)),
+            "log_lik": Variable(),
+            "n_features": Variable(dtype="int16"),
+            "y": raw(("member", "feature"), "float32"),
+            "x": raw(("rollcall", "feature"), "float32"),
+            "alpha": raw(("rollcall",), "float32"),
+            "beta": raw(("member",), "float32"),
+            "b": raw(("feature",), "int8"),
+            **{name: raw() for name in _EFFECT_PRIORS},
+            **{name: raw(dims) for name, dims in self._sampler.prior.stored.items()},
+            "classified": Variable(group="sample_stats"),
+            "vote": Variable(("cast",), "float32", optional=True, group="log_likelihood"),
+        }
+        return variables | ({"mu": raw(("covariate", "feature"))} if self._covariates else {})
+
+    def coords(self) -> dict[str, object]:
+        coords = {
+            "member": self._member_labels,
+            "legislator": ("member", self._members["legislator"].to_numpy(str)),
+            "year": ("member", self._members["year"].to_numpy()),
+            "rollcall": self._rollcalls.astype(str),
+            "rollcall_year": ("rollcall", self._design.years[self._votes.rollcall_year]),
+            "feature": np.arange(1, self._design.features + 1),
+            "axis": np.arange(1, self._axis_count + 1),
+            "probe": [f"{self._member_labels[i]} on {self._rollcalls[j]}" for i, j in zip(*self._probes, strict=True)],
+            "cast": np.arange(self._votes.cast.sum(), dtype=np.int32),
+        }
+        return coords | ({"covariate": self._covariates} if self._covariates else {})
+
+    @cached_property
+    def _member_labels(self) -> np.ndarray:
+        return np.array([f"{who}/{year}" for who, year in self._members[["legislator", "year"]].to_numpy()])
+
+    @cached_property
+    def _probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The members and roll calls of a fixed sample of the votes cast."""
+        cast = np.flatnonzero(self._votes.signs)
+        return self._votes.pair(np.sort(np.random.default_rng(0).choice(cast, min(_PROBES, len(cast)), replace=False)))
+
+    @cached_property
+    def _axes(self) -> Axes:
+        return find_axes(self._design, self._parent)
+
+    def start(self, sweep: Sweep) -> State:
+        if self._start_features is None:  # the same for every chain
+            self._start_features = count_features(self._design, self._axes, sweep.threads)
+        return start_state(self._sampler, self._axes, self._start_features, sweep)
+
+    def sweep(self, state: State, sweep: Sweep) -> None:
+        self._sampler.sweep(state, sweep)
+
+    def record(self, state: State, sweep: Sweep, names: Collection[str]) -> Draw:
+        b = state["b"]
+        draw = {name: state[name] for name in (*_EFFECT_PRIORS, "mu")} | self._sampler.prior.record(state)
+        draw |= {"y": self._sampler.loadings(state), "x": state["x"] * b, "b": b.astype(np.int8)}
+        draw |= {"alpha": state["alpha"].astype(np.float32), "beta": state["beta"].astype(np.float32)}
+        draw |= {"n_features": b.sum(dtype=np.int16), "fitted_probit": mean_utilities(draw, *self._probes)}
+        if "ideal" in names:
+            reference = self._axes.rollcalls[:, : self._axis_count]
+            if not self._sampler.factors:
+                reference = np.ones_like(reference)
+            draw["ideal"] = aligned_features(self._votes, draw["y"][:, b], draw["x"][:, b], reference).astype(
+                np.float32
+            )
+        if {"log_lik", "classified", "vote"} & set(names):
+            cells = self._sampler.log_probabilities(state, sweep)
+            draw["log_lik"] = np.array(cells.sum(dtype=float))
+            draw["classified"] = np.array(
+                1 - np.count_nonzero(cells < np.float32(np.log(0.5))) / self._votes.cast.sum()
+            )
+            if "vote" in names:
+                draw["vote"] = cells[self._votes.signs != 0]
+        return draw
+
+    def datasets(self) -> dict[str, xr.Dataset]:
+        votes, members, coords = self._votes, self._members, self.coords()
+        cells = np.flatnonzero(votes.signs)
+        member, rollcall = (index.astype(np.int32) for index in votes.pair(cells))
+        yea = (votes.signs[cells] > 0).astype(np.int8)
+        observed = {"vote": ("cast", yea), "member_index": ("cast", member), "rollcall_index": ("cast", rollcall)}
+        constant = {
+            "votes_cast": ("member", votes.cast),
+            "predecessor": ("member", self._parent),
+            "yeas": ("rollcall", np.bincount(rollcall[yea == 1], minlength=votes.rollcalls)),
+            "nays": ("rollcall", np.bincount(rollcall[yea == 0], minlength=votes.rollcalls)),
+        }
+        for name, column in {"name": "name", "party": "party", "district": self._district}.items():
+            if column in members:
+                constant[name] = ("member", members[column].to_numpy(str))
+        constant |= {name: ("member", members[name].to_numpy()) for name in ("lon", "lat") if name in members}
+        labels = {name: coords[name] for name in ("member", "legislator", "year", "rollcall", "rollcall_year")}
+        return {"observed_data": xr.Dataset(observed), "constant_data": xr.Dataset(constant, labels)}
+
+    def headline(self, run: xr.DataTree) -> pd.DataFrame:
+        """The last year's members from one end of the leading feature to the other, of those who usually voted."""
+        if "ideal" not in run["posterior"]:
+            raise KeyError("ideal")
+        points, votes = ideal_points(run).sel(axis=1), self._votes
+        table = self._members.filter(["legislator", "name", "party", "year"]).assign(
+            ideal=points["mean"].to_numpy(), **{"2.5%": points["low"].to_numpy(), "97.5%": points["high"].to_numpy()}
+        )
+        last = votes.member_year == votes.member_year[votes.cast > 0].max()
+        table = table[last & (votes.cast >= votes.cast[last].max() / 2)].sort_values("ideal")
+        return table.iloc[np.unique(np.linspace(0, len(table) - 1, 11).round().astype(int))].set_index("legislator")
+
+    def observed(self) -> pd.DataFrame:
+        cells = np.flatnonzero(self._votes.signs)
+        year = self._votes.member_year[self._votes.pair(cells)[0]]
+        group = pd.Categorical.from_codes(year, pd.Index(self._design.years.astype(str))).remove_unused_categories()
+        return pd.DataFrame({"value": (self._votes.signs[cells] > 0).astype(float), "group": group})
+
+    def replicate(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+        y, x, alpha, beta = (np.asarray(draw[name]) for name in self.replicate_needs)
+        years = self._votes.by_year()
+        means = np.concatenate([(x[j] @ y[i].T + alpha[j, None] + beta[i])[signs != 0] for i, j, signs in years])
+        return (means + rng.standard_normal(len(means), np.float32) > 0).astype(float)
+
+    def draw_prior(self, rng: np.random.Generator) -> Draw:
+        """Under the triangular constraint a year's feature is reflected, not redrawn, to make its sign right."""
+        state, votes = self._sampler.draw_prior(rng), self._votes
+        for i in self._design.pinned:
+            t, k = votes.member_year[i], self._design.positive[i]
+            state["y"][votes.member_year == t, k] *= np.sign(state["y"][i, k])
+        return self.record(state, Sweep(0, 0, 0), [name for name in self.variables() if name != "vote"])
+
+    def folds(self, scheme: str | None, count: int, rng: np.random.Generator, share: float | None) -> Iterator[Fold]:
+        if scheme not in (None, "votes"):
+            raise InputError(f"The rollcall model has no scheme '{scheme}'. {suggest(str(scheme), ['votes'])}")
+        cast, share = np.flatnonzero(self._votes.signs), 0.1 if share is None else share
+        size = round(share * len(cast))
+        if not 0 < size < len(cast):
+            raise InputError(f"A share of {share:g} withholds {size:,} of {len(cast):,} votes. Choose another share.")
+        unused = np.zeros(0, np.int64)
+        for _ in range(count):  # folds are disjoint for as long as the votes last
+            if len(unused) < size:
+                unused = rng.permutation(cast)
+            yield self._fold(np.sort(unused[:size]))
+            unused = unused[size:]
+
+    def _fold(self, cells: np.ndarray) -> Fold:
+        votes, rows = self._votes, self.inputs.tables["votes"].copy()
+        member, rollcall = votes.pair(cells)
+        members = pd.MultiIndex.from_frame(self._members[["legislator", "year"]])
+        voter = members.get_indexer(pd.MultiIndex.from_frame(rows[["legislator", "year"]]))
+        rows.loc[np.searchsorted(votes.cell(voter, rows["rollcall"].cat.codes.to_numpy()), cells), "vote"] = "absent"
+        model = self.from_inputs(Inputs(self.inputs.settings, {**self.inputs.tables, "votes": rows}))
+        tallies = [((signs > 0).sum(1) + 0.5) / ((signs != 0).sum(1) + 1) for _, _, signs in model._votes.by_year()]
+        withheld = self._members[["legislator", "year"]].iloc[member].reset_index(drop=True)
+        withheld["rollcall"], withheld["actual"] = self._rollcalls[rollcall], (votes.signs[cells] > 0).astype(float)
+        withheld["baseline"] = np.concatenate(tallies)[rollcall]
+        return Fold(model, withheld, self.replicate_needs, partial(_yea_probabilities, member, rollcall), binary=True)
+
+    @classmethod
+    def simulate(cls, rng: np.random.Generator, **sizes: int) -> Simulation:
+        """The run file allows more features than the data have. `ideal` is the truth to compare with the draws."""
+        members = synthetic.seat_members(rng, sizes["seats"], sizes["years"])
+        truth = synthetic.draw_truth(rng, members, sizes["rollcalls"], sizes["features"])
+        values = {str(name): variable.to_numpy() for name, variable in truth.items()}
+        votes, covariates = synthetic.cast_votes(rng, members, values), ["party"]
+        model = cls(votes=votes, members=members, covariates=covariates, features=min(2 * sizes["features"] + 2, 200))
+        spare = model._design.features - sizes["features"]
+        truth = truth.pad(feature=(0, spare), constant_values=0)
+        reference = model._axes.rollcalls[:, : model._axis_count]
+        truth["ideal"] = ("member", "axis"), aligned_features(model._votes, values["y"], values["x"], reference)
+        truth["fitted_probit"] = "probe", mean_utilities(values, *model._probes)
+        truth["n_features"], truth["b"] = sizes["features"], ("feature", np.repeat([1, 0], [sizes["features"], spare]))
+        labels = {name: value for name, value in model.coords().items() if name not in ("cast", "covariate")}
+        return Simulation(model.inputs, truth.assign_coords(labels))
+
+    @classmethod
+    def calibration_case(cls, rng: np.random.Generator) -> tuple[Self, Draw]:
+        """Few votes and tight priors, so that b and the features' signs mix."""
+        members = synthetic.seat_members(rng, 5, 2)
+        priors = {name: {"shape": 4, "rate": 4} for name in ("lambda_alpha", "lambda_beta")}
+        priors |= {"sigma2_eta": {"shape": 4, "scale": 1}}
+        keys = {"members": members, "covariates": ["party"], "features": 2, "atoms": 3}
+        keys["priors"] = {**priors, "first_variance": 0.5, "atom_sd": 0.5, "mu_sd": 0.5}
+        blank = {"y": np.zeros((10, 1)), "x": np.zeros((12, 1)), "alpha": np.zeros(12), "beta": np.zeros(10)}
+        state = cls(votes=synthetic.cast_votes(rng, members, blank), **keys)._sampler.draw_prior(rng)
+        model = cls(votes=synthetic.cast_votes(rng, members, {**state, "y": state["y"] * state["b"]}), **keys)
+        names = [name for name, variable in model.variables().items() if variable.identified and not variable.optional]
+        draw = model.record(state, Sweep(0, 0, 0), names)
+        return model, {name: draw[name] for name in {*names, *cls.replicate_needs} - {"classified"}}

@@ -1,0 +1,84 @@
+"""The run-file keys of the roll-call model."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from raysampler.models.base import ModelSettings
+from raysampler.models.priors import InverseGamma
+from raysampler.settings import Section
+
+ON_POINTS = ("mksbp", "ksbp")
+ON_GRAPH = ("graphical", "car", "car_regression")
+
+
+class Gamma(Section):
+    """Its mean is shape / rate."""
+
+    shape: PositiveFloat = 1.0
+    rate: PositiveFloat = 1.0
+
+
+class Beta(Section):
+    a: PositiveFloat = 1.0
+    b: PositiveFloat = 1.0
+
+
+class Bandwidths(Section):
+    """Log-spaced multiples of the data's extent."""
+
+    low: PositiveFloat = 0.05
+    high: PositiveFloat = 2.0
+    count: PositiveInt = 10
+
+
+class HyperInverseWishart(Section):
+    df: PositiveFloat = 5.0
+    scale: PositiveFloat = 1.0
+
+
+class Priors(Section):
+    pi_alpha: Beta = Beta()
+    lambda_alpha: Gamma = Gamma()
+    pi_beta: Beta = Beta()
+    lambda_beta: Gamma = Gamma()
+    buffet_concentration: PositiveFloat = 1.0
+    mu_sd: PositiveFloat = 1.0
+    ar_sd: PositiveFloat = 1.0
+    atom_sd: PositiveFloat = 1.0
+    first_variance: PositiveFloat = 5.0
+    sigma2_eta: InverseGamma = InverseGamma(shape=1, scale=1)
+    gamma_u: Gamma = Gamma()
+    gamma_w: Gamma = Gamma()
+    bandwidths: Bandwidths = Bandwidths()
+    precision: Gamma = Gamma()
+    psi: HyperInverseWishart = HyperInverseWishart()
+
+
+class RollcallSettings(ModelSettings):
+    votes: Any
+    members: Any = None
+    rollcalls: Any = None
+    adjacency: Any = None
+    prior: Literal["mksbp", "ksbp", "graphical", "independent", "car", "car_regression"] = "mksbp"
+    covariates: list[str] = []
+    district: str | None = None
+    features: int = Field(30, ge=1, le=200)
+    start_features: PositiveInt | None = None
+    aligned_features: PositiveInt = 2
+    atoms: int = Field(50, ge=1, le=1000)
+    identify: Literal["align", "triangular"] = "align"
+    present: Literal["nay", "missing"] = "nay"
+    priors: Priors = Priors()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.start_features and self.start_features > self.features:
+            raise ValueError(f"start_features ({self.start_features}) must be at most features ({self.features}).")
+        if len(set(self.covariates)) < len(self.covariates):
+            raise ValueError("covariates lists a column twice. Remove the repeat.")
+        if self.prior == "car_regression" and self.identify == "triangular":
+            raise ValueError('prior = "car_regression" has no factors to identify. Remove the key identify.')
+        if self.prior in ON_GRAPH and self.adjacency is None:
+            raise ValueError(f'prior = "{self.prior}" needs the districts\' neighbours. Add the key adjacency.')
+        return self

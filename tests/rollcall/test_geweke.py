@@ -1,0 +1,129 @@
+"""Every prior keeps the joint distribution, with and without the triangular constraint; broken samplers do not."""
+
+import numpy as np
+import pytest
+
+from raysampler.models.rollcall import sampler as sampler_module
+from raysampler.models.rollcall import stick_breaking
+from tests.rollcall import small
+from tests.support.geweke import failures, geweke_z
+
+# Unequal values, so that a prior read in the wrong place shows; light tails, so that chains move.
+PRIORS = {
+    "pi_alpha": {"a": 2, "b": 3},
+    "pi_beta": {"a": 3, "b": 2},
+    "lambda_alpha": {"shape": 4, "rate": 5},
+    "lambda_beta": {"shape": 5, "rate": 3},
+    "buffet_concentration": 2.5,
+    "mu_sd": 0.7,
+    "atom_sd": 1.2,
+    "ar_sd": 0.8,
+    "first_variance": 0.6,
+    "sigma2_eta": {"shape": 4, "scale": 1},
+    "precision": {"shape": 4, "rate": 3},
+    "gamma_u": {"shape": 3, "rate": 8},
+    "gamma_w": {"shape": 4, "rate": 7},
+    "bandwidths": {"low": 0.2, "high": 2, "count": 3},
+    "psi": {"df": 6, "scale": 3},
+}
+SHARED = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta", "precision", "sigma2_eta", "gamma_w")
+
+
+def scores(prior, identify="align", chains=150, sweeps=12):
+    model = small.model(prior, years=2 if identify == "triangular" else 3, identify=identify, priors=PRIORS)
+    sampler, design, votes = model._sampler, model._design, model._votes
+    sampler.structure_period = sampler.switch_period = 1
+    cast = np.flatnonzero(votes.signs)
+    member, rollcall = votes.pair(cast)
+
+    def means(state):
+        products = sampler.loadings(state)[member] * state["x"][rollcall]
+        return products.sum(1) + state["alpha"][rollcall] + state["beta"][member]
+
+    def draw_prior(rng):
+        while not design.allows((state := sampler.prior.draw(rng))["y"]):
+            pass
+        return sampler.draw_prior(rng) | state
+
+    def draw_data(state, rng):
+        return np.where(means(state) + rng.standard_normal(len(cast)) > 0, 1, -1)
+
+    def advance(state, data, sweep):
+        votes.signs[cast] = data
+        sampler.sweep(state, sweep)
+
+    def statistics(state, data):
+        y, x, fitted = state["y"], state["x"], means(state)
+        eta = y - design.covariates @ state["mu"]
+        found = {name: state[name] for name in SHARED if name in state}
+        found |= {f"y{i}": y[i, -1] for i in (0, 1, 4, 5, 9)} | {f"y{i} first": y[i, 0] for i in (0, 2, 5, 6)}
+        found |= {"fit": data @ fitted, "rare voter's fit": data[5] * fitted[5], "x": x[0, 0], "x2": (x**2).sum()}
+        found |= {"on": state["b"].sum(), "last on": state["b"][-1], "stick": state["sticks"][-1]}
+        found |= {"stick and b": state["sticks"][0] * state["b"][0], "mu": state["mu"][0, 0], "eta2": (eta**2).sum()}
+        found |= {"neighbours": eta[0, 0] * eta[1, 0], "years": eta[0, 0] * eta[6, 0]}
+        found |= {"mu and eta": state["mu"][0, 0] * eta[1, 0]}
+        for name in ("alpha", "beta"):
+            found |= {name: state[name][1], f"{name}2": (state[name] ** 2).sum(), f"{name}0": (state[name] == 0).sum()}
+        if "atoms" in state:
+            atom, library = state["allocation"][0], sampler.prior.library
+            found |= {name: state[name][0, 0] for name in ("depth_w", "place_centre", "place_band", "atoms")}
+            found |= {"allocations": atom.sum(), "ties": atom[0] == atom[6], "theta": state["atoms"][atom[0], 0]}
+            found["reach"] = (atom == 0) @ library.place_gaps[state["place_centre"][0, 0], library.place]
+            found["taken"] = (atom == 0).sum() * -np.expm1(-state["depth_w"][0, 0])
+            found["centre error"] = (
+                abs(y - eta + state["atoms"][state["allocation"].T, [0, 1]] - state["centre"]).max() > 1e-9
+            )
+        if "ar" in state:
+            gap = y - state["centre"]
+            found |= {name: state[name].flat[0] for name in ("ar", "depth_u", "year_centre", "year_band", "gamma_u")}
+            found |= {
+                "lag": state["ar"][0] * gap[0, 0] * gap[6, 0],
+                "steps": (gap[6:, 0] ** 2).sum() / state["sigma2_eta"],
+            }
+            found["time reach"] = (atom == 0) @ library.year_gaps[state["year_centre"][0, 0], library.year]
+        if "weights" in state:
+            found |= {"weight": state["weights"][0], "weights": (state["weights"] ** 2).sum()}
+        if "nodes" in state:
+            found["energy"] = sampler.prior.eta_energy(state, np.arange(1))[1][0]
+            found["node error"] = abs(state["nodes"][sampler.prior.node] - eta).max() > 1e-9
+        return found
+
+    return geweke_z(draw_prior, draw_data, advance, statistics, chains=chains, sweeps=sweeps)
+
+
+@pytest.mark.parametrize("prior", small.PRIORS)
+def test_sweeps_keep_the_joint_distribution(prior):
+    assert not failures(scores(prior))
+
+
+@pytest.mark.parametrize("prior", small.PRIORS[:-1])
+def test_triangular_sweeps_keep_the_joint_distribution(prior):
+    assert not failures(scores(prior, "triangular", chains=100))
+
+
+@pytest.mark.parametrize("prior", small.PRIORS)
+def test_a_member_update_with_the_wrong_precision_fails(prior, monkeypatch):
+    evidence = sampler_module.Evidence
+    monkeypatch.setattr(
+        sampler_module, "Evidence", lambda live, group, gram, score: evidence(live, group, gram / 4, score)
+    )
+    assert failures(scores(prior, chains=60))
+
+
+def test_the_papers_update_of_lambda_fails(monkeypatch):
+    """Appendix D drops the half from the rate."""
+    right = sampler_module.draw_gamma
+    monkeypatch.setattr(
+        sampler_module, "draw_gamma", lambda rng, prior, shape, rate: right(rng, prior, shape, 2 * rate)
+    )
+    assert failures(scores("independent", chains=60))
+
+
+def test_sticks_that_ignore_the_allocations_fail(monkeypatch):
+    right = stick_breaking.draw_sticks
+
+    def blind(first, stop, key, live, library, sticks, gammas):
+        right(first, stop, key, live, library, sticks._replace(allocation=np.zeros_like(sticks.allocation)), gammas)
+
+    monkeypatch.setattr(stick_breaking, "draw_sticks", blind)
+    assert failures(scores("mksbp", chains=60))
