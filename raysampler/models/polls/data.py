@@ -133,7 +133,11 @@ def _usable_polls(table: Table, settings: PollsSettings, measures: list[str]) ->
         return table.take(~rows)
 
     table = without(np.isnat(table.dates(settings.date, missing=True)), f"with no '{settings.date}'")
-    for key, side, outside in (("start", "before", np.less), ("end", "after", np.greater), ("as_of", "after", np.greater)):
+    for key, side, outside in (
+        ("start", "before", np.less),
+        ("end", "after", np.greater),
+        ("as_of", "after", np.greater),
+    ):
         if day := getattr(settings, key):
             table = without(outside(table.dates(settings.date), np.datetime64(day)), f"{side} {key} ({day})")
     for name in measures:

@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
+from raysampler.numerics.combination import subtract_rows
 from raysampler.numerics.jit import vectorised
-
-GAIN_PADDING = 4
 
 
 @vectorised
@@ -24,20 +23,16 @@ def fill_gains(
     scale: np.ndarray,
     included: np.ndarray,
 ) -> None:
-    """Fill `gains` (reading + GAIN_PADDING, series) and `scale` (reading), the innovations' inverse sds.
+    """Fill `gains` (reading, series) and `scale` (reading), the innovations' inverse sds.
 
-    A reading needs one row of the filtered covariance, so each row catches up on the gains only when it is read,
-    four at a time. `first_cov` is overwritten; `gains` and `included` (series) must come in as zeros.
+    A reading needs one row of the filtered covariance, so each row catches up on the gains only when it is read.
+    `first_cov` is overwritten, and `included` (series) must come in as zeros.
     """
     width = len(step_cov)
     for n in range(len(day)):
         i = series[n]
         row = first_cov[i]
-        for m in range(included[i], n, 4):
-            a, b, c, d = gains[m], gains[m + 1], gains[m + 2], gains[m + 3]
-            ai, bi, ci, di = a[i], b[i], c[i], d[i]
-            for k in range(width):
-                row[k] -= ai * a[k] + bi * b[k] + ci * c[k] + di * d[k]
+        subtract_rows(row, gains[:, i], gains, included[i], n)
         included[i] = n
         elapsed, step, gain = float(day[n]), step_cov[i], gains[n]
         inverse_sd = 1 / math.sqrt(row[i] + elapsed * step[i] + noise[n])
@@ -77,3 +72,12 @@ def fill_scores(
         if t > 0:
             for k in range(len(score)):
                 out[t - 1, k] = score[k]
+
+
+@vectorised
+def accumulate(steps: np.ndarray) -> None:
+    """Turn steps (day, series) into their running sums, several times faster than NumPy does."""
+    for t in range(1, len(steps)):
+        before, today = steps[t - 1], steps[t]
+        for k in range(len(today)):
+            today[k] += before[k]

@@ -11,12 +11,24 @@ import math
 
 import numpy as np
 
+from raysampler.numerics.combination import subtract_rows
 from raysampler.numerics.distributions import gamma
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.streams import Stream, exponential, normal, stream, uniform
 
 # Rows of the scratch array, each with one entry a day.
 _PRECISION, _SCORE, _STEP, _PULL, _OTHER_PULL, _SHRINK, _MESSAGE, _CHANGE = range(8)
+
+
+@kernel
+def draw_bartlett(key: int, chi_df: np.ndarray) -> np.ndarray:
+    """A lower triangle of standard normals, with chi variables on its diagonal."""
+    rng, factor = stream(key, 0), np.zeros((len(chi_df), len(chi_df)))
+    for j in range(len(chi_df)):
+        for k in range(j):
+            factor[j, k] = normal(rng)
+        factor[j, j] = math.sqrt(2 * gamma(rng, chi_df[j] / 2))
+    return factor
 
 
 @kernel
@@ -35,16 +47,17 @@ def draw_rows(
     """Update `bartlett` (unit, unit), and the readings' `residual` with it.
 
     `steps` (unit, day) comes in as the shocks and leaves as the whitened steps; its day 0 is not used. `loading`
-    (unit, series) is each shock's effect. The readings include the first day's prior, as one reading a unit.
+    (unit, series) is each shock's effect. The readings include the first day's prior, as one reading a unit. In
+    order of series, no reading has to wait for the sums of the one before.
     """
     rng = stream(key, 0)
     units, days = steps.shape
     work, other = np.zeros((8, days)), np.empty(units)
     for j in range(units):
         row, effect, diagonal = bartlett[j], loading[j], bartlett[j, j]
-        _combine(row, steps, j, work[_PULL])
+        _pull(row, steps, j, work[_PULL])
         for t in range(days):
-            work[_STEP, t] = (steps[j, t] - work[_PULL, t]) / diagonal
+            work[_STEP, t] = (steps[j, t] + work[_PULL, t]) / diagonal
             work[_PRECISION, t] = work[_SCORE, t] = 0.0
         for n in range(len(day)):
             weight = effect[series[n]] * diagonal
@@ -59,14 +72,11 @@ def draw_rows(
 
 
 @lean
-def _combine(weights: np.ndarray, steps: np.ndarray, count: int, out: np.ndarray) -> None:
-    """out = weights[:count] @ steps[:count]."""
+def _pull(weights: np.ndarray, steps: np.ndarray, count: int, out: np.ndarray) -> None:
+    """out = -weights[:count] @ steps[:count]: how the earlier rows' steps move this row's."""
     for t in range(len(out)):
         out[t] = 0.0
-    for k in range(count):
-        weight, step = weights[k], steps[k]
-        for t in range(len(out)):
-            out[t] += weight * step[t]
+    subtract_rows(out, weights, steps, 0, count)
 
 
 @lean
@@ -84,7 +94,7 @@ def _slice_row(
     for k in range(j):
         other[k] = normal(rng)
     along, across = normal(rng), 2 * gamma(rng, (chi_df - 1) / 2)
-    _combine(other, steps, j, work[_OTHER_PULL])
+    _pull(other, steps, j, work[_OTHER_PULL])
     level = density - exponential(rng)
     angle = 2 * math.pi * uniform(rng)
     low, high = angle - 2 * math.pi, angle
@@ -109,24 +119,25 @@ def _integrate_walk(work: np.ndarray, cos: float, sin: float, diagonal: float) -
     """The log likelihood of a row, up to a constant, by a backward information filter.
 
     The unknown is the change c[t] in the walk. It has the likelihood exp(score c - precision c^2 / 2) each day, and
-    steps N(-pull / diagonal - step, 1 / diagonal^2), where pull mixes the two pulls by `cos` and `sin`.
+    steps N(pull / diagonal - step, 1 / diagonal^2), where pull mixes the two pulls by `cos` and `sin`.
     """
     sd = 1 / diagonal
     variance, last = sd * sd, work.shape[1] - 1
-    precision, score = work[_PRECISION, last], work[_SCORE, last]
-    total, shrinkage = 0.0, 1.0
+    # The message's precision is carried as top / bottom, so that no day waits for the division of the day before.
+    top, bottom, score, total = work[_PRECISION, last], 1.0, work[_SCORE, last], 0.0
     for t in range(last, 0, -1):
-        drift = -(cos * work[_PULL, t] + sin * work[_OTHER_PULL, t]) * sd - work[_STEP, t]
-        shrink = 1 / (1 + variance * precision)
-        work[_SHRINK, t], work[_MESSAGE, t] = shrink, drift + variance * score
-        total += shrink * (score * (variance * score + 2 * drift) - precision * drift * drift)
-        score = shrink * (score - precision * drift) + work[_SCORE, t - 1]
-        precision = shrink * precision + work[_PRECISION, t - 1]
-        shrinkage *= shrink
-        if shrinkage < 1e-200:
-            total, shrinkage = total + math.log(shrinkage), 1.0
-    work[_SHRINK, 0], work[_MESSAGE, 0] = 1 / precision, score
-    return 0.5 * (total + score * score / precision + math.log(shrinkage / precision))
+        drift = (cos * work[_PULL, t] + sin * work[_OTHER_PULL, t]) * sd - work[_STEP, t]
+        before, bottom = bottom, bottom + variance * top
+        reciprocal = 1 / bottom
+        shrink, precision, message = before * reciprocal, top * reciprocal, drift + variance * score
+        work[_SHRINK, t], work[_MESSAGE, t] = shrink, message
+        total += shrink * score * (message + drift) - precision * drift * drift
+        score = shrink * score + (work[_SCORE, t - 1] - precision * drift)
+        top += work[_PRECISION, t - 1] * bottom
+        if bottom > 1e100:
+            top, bottom, total = top * reciprocal, 1.0, total - math.log(bottom)
+    work[_SHRINK, 0], work[_MESSAGE, 0] = bottom / top, score
+    return 0.5 * (total + score * score * bottom / top - math.log(top))
 
 
 @lean

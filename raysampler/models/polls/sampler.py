@@ -9,11 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from raysampler.models.polls import kalman
 from raysampler.models.polls.data import PollsData
-from raysampler.models.polls.rows import draw_rows
+from raysampler.models.polls.rows import draw_bartlett, draw_rows
 from raysampler.models.polls.settings import LogNormal, PollsSettings, Scale
 from raysampler.models.polls.space import correlation
 from raysampler.numerics.slice import slice_step
@@ -57,26 +57,29 @@ class Sampler:
         self.cells, self.poll_reading = np.unique(self.poll_cell, return_inverse=True)
         # Unsigned indices spare the kernels a test for negative ones.
         self.day, self.series = (part.astype(np.uint32) for part in np.divmod(self.cells, len(self.lift)))
+        # The rows' update reads the first day's prior as one more reading of each unit, and goes by series.
+        cells = np.concatenate([np.arange(self.units), self.cells])
+        self.by_series = np.argsort(cells % len(self.lift), kind="stable")
+        self.row_cells = cells[self.by_series]
+        self.row_day, self.row_series = (part.astype(np.uint32) for part in np.divmod(self.row_cells, len(self.lift)))
         self.chi_df = self.df - self.units + 1 + np.arange(self.units)
-        self.repeats = 1 + 12 // (2 + np.arange(self.units))
+        self.repeats = 1 + 24 // (3 + np.arange(self.units))  # the best informed rows take the smallest steps
 
     def sweep(self, state: State, sweep: Sweep) -> None:
-        rng = sweep.rng("polls")
         if self.pollsters:
-            self.draw_house_effects(state, rng)
+            self.draw_house_effects(state, sweep.rng("house effects"))
         if "extra_sd" in self.learned:
-            self.draw_extra_sd(state, rng)
+            self.draw_extra_sd(state, sweep.rng("extra sd"))
         pooled = self.pool(state)
         steps = self.draw_bartlett_rows(state, pooled, sweep.key("rows"))
-        self.draw_bartlett_given_steps(state, steps, sweep.key("bartlett"), rng)
-        filtered = self.draw_h_and_m(state, pooled, sweep, rng)
-        self.draw_support(state, pooled, filtered, sweep.key("support"), rng)
+        self.draw_bartlett_given_steps(state, steps, sweep.key("bartlett"))
+        filtered = self.draw_h_and_m(state, pooled, sweep)
+        self.draw_support(state, pooled, filtered, sweep.key("support"))
 
     def start(self, sweep: Sweep) -> State:
-        rng = sweep.rng("start")
-        state = self.draw_prior(rng, widest=1.0)
+        state = self.draw_prior(sweep.rng("start"), widest=1.0)
         pooled = self.pool(state)
-        self.draw_support(state, pooled, self.filter(state["loading"], pooled), sweep.key("support"), rng)
+        self.draw_support(state, pooled, self.filter(state["loading"], pooled), sweep.key("support"))
         return state
 
     def draw_prior(self, rng: np.random.Generator, widest: float = math.inf) -> State:
@@ -107,20 +110,21 @@ class Sampler:
         reach = prior.median if isinstance(prior, LogNormal) else prior
         totals = np.bincount(self.polls.series, 1 / self.polls.variance, len(self.lift))
         totals[:-1] += 0.01 * totals.mean()  # keeps unpolled units in the basis
-        half = np.linalg.cholesky(self.lift.T * totals @ self.lift)
+        half = _cholesky(self.lift.T * totals @ self.lift)
         _, vectors = np.linalg.eigh(half.T @ correlation(self.distance, reach, self.kernel) @ half)
         return np.ascontiguousarray((half @ vectors).T[::-1])
 
     def root(self, state: State, m: float) -> np.ndarray:
         """A square root of the correlation (series, unit) that is triangular in the basis, and so smooth in m."""
         in_basis = state["to_basis"] @ correlation(self.distance, m, self.kernel) @ state["to_basis"].T
-        return state["from_basis"] @ np.linalg.cholesky(in_basis)
+        return state["from_basis"] @ _cholesky(in_basis)
 
     def walk(self, shocks: np.ndarray, loading: np.ndarray) -> np.ndarray:
         """The support (day, series) that standard normal shocks (day, unit) make. Day 0's set the level."""
         steps = shocks @ loading
         steps[0] = self.lift @ (self.initial.mean + self.initial.sd * shocks[0])
-        return np.cumsum(steps, axis=0, out=steps)
+        kalman.accumulate(steps)
+        return steps
 
     def offsets(self, state: State) -> np.ndarray | float:
         return state["house_effect"][self.polls.pollster] if self.pollsters else 0.0
@@ -155,7 +159,7 @@ class Sampler:
         precision.flat[:: self.units + 1] += self.initial.sd**-2
         score = np.bincount(polls.series, weighted, width) @ self.lift - (scores * variance) @ cross
         score += (self.initial.mean - state["support"][0, :-1]) / self.initial.sd**2
-        half = _invert_lower(np.linalg.cholesky(precision))
+        half = _invert_lower(_cholesky(precision))
         shift = (half @ score + rng.normal(size=self.units)) @ half
         state["support"] += self.lift @ shift
         state["house_effect"] = variance * (scores - cross @ shift) + np.sqrt(variance) * rng.normal(size=len(scores))
@@ -186,29 +190,22 @@ class Sampler:
     def draw_bartlett_rows(self, state: State, pooled: Pooled, key: int) -> np.ndarray:
         """Returns the whitened steps (unit, step) up to the last poll. The support is stale until it is drawn anew."""
         steps = state["shocks"][: self.day[-1] + 1].T.copy()
-        units, support = np.arange(self.units, dtype=np.uint32), state["support"]
-        readings = (
-            np.concatenate([np.zeros_like(units), self.day]),
-            np.concatenate([units, self.series]),
-            np.concatenate([np.full(self.units, self.initial.sd**-2), pooled.precision]),
-            np.concatenate([self.initial.mean - support[0, :-1], pooled.value - support.take(self.cells)]),
-        )
+        value = np.concatenate([np.full(self.units, self.initial.mean), pooled.value])[self.by_series]
+        precision = np.concatenate([np.full(self.units, self.initial.sd**-2), pooled.precision])[self.by_series]
+        readings = self.row_day, self.row_series, precision, value - state["support"].take(self.row_cells)
         draw_rows(key, state["bartlett"], self.chi_df, self.repeats, state["loading"], steps, *readings)
         return steps[:, 1:]
 
-    def draw_bartlett_given_steps(self, state: State, steps: np.ndarray, key: int, rng: np.random.Generator) -> None:
+    def draw_bartlett_given_steps(self, state: State, steps: np.ndarray, key: int) -> None:
         """The conjugate draw, bartlett' bartlett ~ Wishart(df + steps, (I + steps steps')^-1).
 
         It does most where the rows' update does least: when the polls pin the steps down.
         """
         scatter = steps @ steps.T
         scatter.flat[:: self.units + 1] += 1
-        fresh = np.empty_like(scatter)
-        fill_normal(key, 0, fresh)
-        fresh.flat[:: self.units + 1] = np.sqrt(rng.chisquare(self.chi_df + steps.shape[1]))
-        state["bartlett"] = np.tril(fresh) @ _invert_lower(np.linalg.cholesky(scatter))
+        state["bartlett"] = draw_bartlett(key, self.chi_df + steps.shape[1]) @ _invert_lower(_cholesky(scatter))
 
-    def draw_h_and_m(self, state: State, pooled: Pooled, sweep: Sweep, rng: np.random.Generator) -> Filtered:
+    def draw_h_and_m(self, state: State, pooled: Pooled, sweep: Sweep) -> Filtered:
         """Metropolis steps with the Bartlett factor held and the support integrated out. Returns the last filter."""
         inverse = _invert_lower(state["bartlett"])
         filtered = self.filter(_loading(float(state["h"]), state["root"], inverse), pooled)
@@ -220,7 +217,7 @@ class Sampler:
             prior = sum(_log_prior(self.learned[name], math.log(values[name])) for name in names)
             return prior + self.log_evidence(filtered, pooled)
 
-        density = log_density(state, filtered)
+        density, rng = log_density(state, filtered), sweep.rng("h and m")
         for _ in range(SCALE_PROPOSALS):
             direction = rng.normal(size=len(names))
             jump = state["proposal"] @ direction
@@ -240,7 +237,7 @@ class Sampler:
 
     def filter(self, loading: np.ndarray, pooled: Pooled) -> Filtered:
         width, count = len(self.lift), len(self.cells)
-        gains, scale = np.zeros((count + kalman.GAIN_PADDING, width)), np.empty(count)
+        gains, scale = np.empty((count, width)), np.empty(count)
         readings = self.day, self.series, 1 / pooled.precision
         kalman.fill_gains(self.first_cov.copy(), loading.T @ loading, *readings, gains, scale, np.zeros(width, int))
         return Filtered(loading, gains, scale)
@@ -250,12 +247,13 @@ class Sampler:
         innovations = self._innovations(filtered, pooled.value - self.initial.mean)
         return float(np.log(filtered.scale).sum() - 0.5 * innovations @ innovations)
 
-    def draw_support(self, state: State, pooled: Pooled, filtered: Filtered, key: int, rng: np.random.Generator) -> None:
+    def draw_support(self, state: State, pooled: Pooled, filtered: Filtered, key: int) -> None:
         """Durbin and Koopman's simulation smoother: correct prior shocks by the smoothed error of their own polls."""
-        shocks, loading = np.empty((self.days, self.units)), filtered.loading
+        shocks, noise, loading = np.empty((self.days, self.units)), np.empty(len(self.cells)), filtered.loading
         fill_normal(key, 0, shocks)
-        noise = rng.normal(size=len(self.cells)) / np.sqrt(pooled.precision)
-        innovations = self._innovations(filtered, pooled.value - self.walk(shocks, loading).take(self.cells) - noise)
+        fill_normal(key, 1, noise)
+        simulated = self.walk(shocks, loading).take(self.cells) + noise / np.sqrt(pooled.precision)
+        innovations = self._innovations(filtered, pooled.value - simulated)
         scores = np.zeros((self.days, len(self.lift)))
         kalman.fill_scores(self.day, self.series, filtered.gains, filtered.scale, innovations, scores)
         shocks[0] += self.initial.sd * scores[0] @ self.lift
@@ -269,6 +267,13 @@ class Sampler:
 
 def _loading(h: float, root: np.ndarray, inverse_bartlett: np.ndarray) -> np.ndarray:
     return math.sqrt(h) * (inverse_bartlett.T @ root.T)
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    upper, failed = dpotrf(matrix.T)
+    if failed:
+        raise FloatingPointError("a covariance of the polls model is not positive definite")
+    return upper.T
 
 
 def _invert_lower(matrix: np.ndarray) -> np.ndarray:

@@ -28,7 +28,8 @@ def distances(points: np.ndarray, columns: tuple[str, ...], metric: str, origin:
                 'Remove it from `space`, or set distance = "euclidean".'
             )
     orthonormal, _ = np.linalg.qr(standard)
-    return squareform(pdist(orthonormal)) * math.sqrt(len(points) - 1)
+    apart = pdist(points) > 0  # rounding must not separate units at one point
+    return squareform(pdist(orthonormal) * apart) * math.sqrt(len(points) - 1)
 
 
 def typical_distance(distance: np.ndarray) -> float:

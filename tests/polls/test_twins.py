@@ -1,0 +1,132 @@
+"""Each fast step against dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
+
+from raysampler.models.polls import rows
+from raysampler.models.polls.space import correlation, distances
+from tests.polls.cases import POSTER, assert_normal, condition, poll_matrix, small_model, support_covariance
+
+
+def prior_state(seed=1, **keys):
+    model = small_model(**keys)
+    state = model._sampler.draw_prior(np.random.default_rng(seed))
+    return model._sampler, state, model._parameters(state)["sigma_alpha"]
+
+
+@pytest.mark.parametrize("metric", ["mahalanobis", "euclidean"])
+def test_distances(metric):
+    points = np.random.default_rng(0).normal(size=(9, 3)) @ [[1, 5, 0], [0, 20, 1], [0, 0, 0.1]]
+    options = {"VI": np.linalg.inv(np.cov(points.T))} if metric == "mahalanobis" else {}
+    assert distances(points, ("a", "b", "c"), metric, "units") == pytest.approx(
+        cdist(points, points, metric, **options)
+    )
+
+
+@pytest.mark.parametrize("kernel, order", [("matern12", 0.5), ("matern32", 1.5), ("matern52", 2.5)])
+def test_kernels_match_the_bessel_form(kernel, order):
+    scaled = np.sqrt(2 * order) * 1.3 / 2.0
+    between = 2 ** (1 - order) / gamma(order) * scaled**order * kv(order, scaled)
+    assert correlation(1.3 * (1 - np.eye(2)), 2.0, kernel) == pytest.approx(np.array([[1, between], [between, 1]]))
+
+
+@pytest.mark.parametrize("kernel", ["matern32", "none"])
+def test_the_prior_of_sigma_alpha_is_the_inverse_wishart(kernel):
+    model, rng = small_model({"h": 2e-3, "m": 1.5, "df": 6.5}, kernel=kernel), np.random.default_rng(0)
+    ours = np.array([model.draw_prior(rng)["sigma_alpha"] for _ in range(2000)])
+    theirs = stats.invwishart(6.5, 2e-3 * correlation(model._sampler.distance, 1.5, kernel)).rvs(20_000, rng)
+    assert stats.ks_2samp(ours.reshape(-1, 16), theirs.reshape(-1, 16)).pvalue.min() > 1e-4
+
+
+def test_the_filter_gives_the_dense_evidence():
+    sampler, state, _ = prior_state()
+    pooled, matrix, gaps = sampler.pool(state), poll_matrix(sampler), []
+    assert len(pooled.value) < len(matrix) and (sampler.polls.series == sampler.units).any()
+    for seed in range(3):
+        _, other, sigma_alpha = prior_state(seed)
+        covariance = matrix @ support_covariance(sampler, sigma_alpha) @ matrix.T + np.diag(sampler.variances(state))
+        dense = stats.multivariate_normal(0.45 + sampler.offsets(state), covariance).logpdf(sampler.polls.share)
+        gaps.append(dense - sampler.log_evidence(sampler.filter(other["loading"], pooled), pooled))
+    assert np.ptp(gaps) < 1e-9
+
+
+@pytest.mark.parametrize("keys", [POSTER, {}], ids=["poster", "additions"])
+def test_the_support_has_the_dense_conditional(keys):
+    sampler, state, sigma_alpha = prior_state(**keys)
+    pooled, draws = sampler.pool(state), []
+    filtered = sampler.filter(state["loading"], pooled)
+    for key in range(5000):
+        sampler.draw_support(state, pooled, filtered, key)
+        draws.append(state["support"][:, :-1].ravel())
+    prior = np.full(len(draws[0]), 0.45), support_covariance(sampler, sigma_alpha)
+    values = sampler.polls.share - sampler.offsets(state)
+    assert_normal(draws, *condition(*prior, poll_matrix(sampler), values, sampler.variances(state)))
+    assert state["support"][:, -1] == pytest.approx(state["support"][:, :-1] @ sampler.lift[-1])
+
+
+def test_levels_and_house_effects_have_the_dense_conditional():
+    sampler, state, _ = prior_state(priors={"house_sd": 0.02})
+    polls, rng, draws = sampler.polls, np.random.default_rng(0), []
+    values = polls.share - (state["support"] - state["support"][0])[polls.day, polls.series]
+    for _ in range(4000):
+        sampler.draw_house_effects(state, rng)
+        draws.append(np.append(state["support"][0, :-1], state["house_effect"]))
+    matrix = np.hstack([sampler.lift[polls.series], np.eye(3)[polls.pollster]])
+    prior = np.repeat([0.45, 0], [4, 3]), np.diag(np.repeat([0.04, 0.02], [4, 3]) ** 2)
+    assert_normal(draws, *condition(*prior, matrix, values, sampler.variances(state)))
+
+
+@pytest.mark.parametrize("name", ["house_sd", "extra_sd"])
+def test_the_polls_own_scales_have_the_dense_conditional(name):
+    sampler, start, _ = prior_state()
+    polls, rng, state, draws = sampler.polls, np.random.default_rng(0), dict(start), []
+    same_house = polls.pollster[:, None] == polls.pollster
+    step = sampler.draw_house_effects if name == "house_sd" else sampler.draw_extra_sd
+    for _ in range(3000):
+        state["support"] = start["support"].copy()
+        step(state, rng)
+        draws.append(np.log(state[name]))
+
+    def log_likelihood(sd):
+        if name == "house_sd":
+            mean, covariance = 0, np.diag(sampler.variances(start)) + sd**2 * same_house
+        else:
+            mean, covariance = sampler.offsets(start), np.diag(polls.variance + sd**2)
+        return stats.multivariate_normal(cov=covariance).logpdf(sampler.residuals(start) - mean)
+
+    grid = np.log(0.02) + np.linspace(-4, 4, 400)
+    weights = stats.norm(np.log(0.02), 0.6).pdf(grid) * np.exp([log_likelihood(sd) for sd in np.exp(grid)])
+    for power in (1, 2):
+        batches = ((np.reshape(draws, (50, -1)) - np.average(grid, weights=weights)) ** power).mean(1)
+        exact = np.average((grid - np.average(grid, weights=weights)) ** power, weights=weights)
+        assert abs(batches.mean() - exact) < 4.5 * stats.sem(batches)
+
+
+@pytest.mark.parametrize("days", [1, 9, 400])
+def test_a_rows_likelihood_is_the_dense_integral(days):
+    rng = np.random.default_rng(0)
+    work = rng.normal(size=(8, days))
+    work[rows._PRECISION] = rng.exponential(size=days) * (np.arange(days) % 3 != 1)
+    difference = np.diff(np.eye(days), axis=0)
+    for angle, diagonal in [(0.0, 1.0), (0.7, 0.3), (-2.0, 5.0)]:
+        pull = np.cos(angle) * work[rows._PULL] + np.sin(angle) * work[rows._OTHER_PULL]
+        drift = (pull / diagonal - work[rows._STEP])[1:]
+        precision = np.diag(work[rows._PRECISION]) + diagonal**2 * difference.T @ difference
+        score = work[rows._SCORE] + diagonal**2 * drift @ difference
+        exponent = score @ np.linalg.solve(precision, score) - diagonal**2 * drift @ drift
+        dense = (exponent - np.linalg.slogdet(precision)[1]) / 2 + (days - 1) * np.log(diagonal)
+        assert rows._integrate_walk(work, np.cos(angle), np.sin(angle), diagonal) == pytest.approx(dense)
+
+
+def test_the_conjugate_step_is_the_inverse_wishart():
+    sampler, state, _ = prior_state()
+    rng, draws = np.random.default_rng(0), []
+    steps = rng.normal(size=(4, 6))
+    for key in range(3000):
+        sampler.draw_bartlett_given_steps(state, steps, key)
+        draws.append(np.linalg.inv(state["bartlett"].T @ state["bartlett"]))
+    theirs = stats.invwishart(sampler.df + 6, np.eye(4) + steps @ steps.T).rvs(20_000, rng)
+    assert stats.ks_2samp(np.reshape(draws, (-1, 16)), theirs.reshape(-1, 16)).pvalue.min() > 1e-4
