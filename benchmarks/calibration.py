@@ -7,6 +7,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from raysampler.analysis.studies.calibration import SAMPLING
 from raysampler.analysis.studies.runner import study
 from raysampler.analysis.tables import as_text
 from raysampler.models.registry import KINDS
@@ -17,13 +18,14 @@ def main():
     parser.add_argument("kinds", nargs="*", default=KINDS)
     parser.add_argument("--datasets", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--thin", type=int, default=SAMPLING["thin"])
     parser.add_argument("--output", type=Path, default="calibration-results")
     parser.add_argument("--address")
     parser.add_argument("--no-ray", action="store_true")
     options = parser.parse_args()
-    uniform = True
+    uniform, sampling = True, {"seed": options.seed, "thin": options.thin}
     for kind in options.kinds:
-        keys = {"task": "calibrate", "kind": kind, "datasets": options.datasets, "sampling": {"seed": options.seed}}
+        keys = {"task": "calibrate", "kind": kind, "datasets": options.datasets, "sampling": sampling}
         table = study(keys, options.output / kind, ray=not options.no_ray, address=options.address)
         print(f"{kind}\n{as_text(table)}\n", flush=True)
         uniform &= table["uniform"].all()

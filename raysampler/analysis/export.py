@@ -50,7 +50,8 @@ def export(
 def _long_table(estimates: list[Estimates]) -> Iterator[pd.DataFrame]:
     """Parts with the same columns and types. A label that a variable lacks is empty."""
     labels = [_label_columns(one.variable) for one in estimates]
-    blanks = {name: values[:0] for columns in labels for name, (_, values) in columns.items()}
+    widest_first = sorted(labels, key=len, reverse=True)
+    blanks = {name: values[:0] for columns in widest_first for name, (_, values) in columns.items()}
     for one, own in zip(estimates, labels, strict=True):
         for span in one.spans():
             index = np.unravel_index(span, one.variable.shape[2:] or (1,))

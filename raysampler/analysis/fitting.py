@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from raysampler.diagnostics.verdict import Verdict, judge
-from raysampler.engine.chain import sample_in_memory
+from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import InputError
 from raysampler.protocol import Model
 from raysampler.settings import parse
 
-_MOST_BYTES = 1 << 30
+_MOST_BYTES = 512 << 20
 
 
 def resample(sampling: Sampling, changes: Mapping[str, Any]) -> Sampling:
@@ -34,7 +34,7 @@ def parameter_counts(model: Model) -> dict[str, int]:
 
 
 def fit(model: Model, sampling: Sampling, names: Collection[str]) -> tuple[xr.Dataset, Verdict]:
-    """Draws of the named variables, thinned further where they would not fit in 1 GB, and the verdict on them."""
+    """Draws of the named variables, thinned further where they would not fit in 512 MiB, and the verdict on them."""
     counts, variables = parameter_counts(model), model.variables()
     draw_bytes = sum(counts[name] * np.dtype(variables[name].dtype).itemsize for name in names)
     factor = min(sampling.draws, max(1, -(-draw_bytes * sampling.chains * sampling.draws // _MOST_BYTES)))

@@ -55,7 +55,9 @@ class Validation:
         if self.confidence is not None:
             parts.append(f"Predictions by their confidence.\n{as_text(self.confidence)}")
         if self.precision is not None:
-            heading = "Precision beside direct estimates from the same data: medians over those with a standard error."
+            heading = (
+                "Precision of area means beside direct estimates from the same data: medians, gain the ratio."
+            )
             parts.append(f"{heading}\n{as_text(self.precision)}")
         unconverged = self.folds[~self.folds["converged"]]
         if len(unconverged):
@@ -155,4 +157,12 @@ def combine(results: list[FoldResult]) -> Validation:
 
 
 def _precision(model: BuiltinModel[Any], posterior: xr.Dataset) -> pd.DataFrame | None:
-    return None
+    """The posterior sd of the area means beside the standard errors of direct estimates, where the model has those."""
+    if "mu" not in posterior or "direct_se" not in (constant := model.datasets()["constant_data"]):
+        return None
+    direct = constant["direct_se"].where(constant["direct_se"] > 0)
+    modelled = posterior["mu"].std(("chain", "draw")).where(direct.notnull())
+    gain, cells = direct / modelled, [dim for dim in direct.dims if dim != "outcome"]
+    columns = {"n": gain.count(cells), "direct_se": direct.median(cells), "posterior_sd": modelled.median(cells)}
+    columns |= {"gain": gain.median(cells), "share_more_precise": (gain > 1).sum(cells) / gain.count(cells)}
+    return xr.Dataset(columns).to_dataframe().rename_axis("group")

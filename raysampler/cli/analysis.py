@@ -55,7 +55,7 @@ def summary(
     typer.echo(as_text(shown))
     if len(shown) < total:
         typer.echo(
-            f"Showing {len(shown):,} of {total:,} rows: the first of each variable, then its lowest other ESS."
+            f"Showing {len(shown):,} of {total:,} rows: each variable's first, and the lowest ESS of its rest."
             + ("" if csv else " For more, use --variable, --rows or --csv.")
         )
     if result.verdict:

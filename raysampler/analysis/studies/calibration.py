@@ -10,7 +10,7 @@ from raysampler.analysis.access import spaced_draws
 from raysampler.analysis.predictive import replicate_needs
 from raysampler.diagnostics.convergence import diagnose
 from raysampler.diagnostics.uniformity import fractional_ranks, uniformity_p_value
-from raysampler.engine.chain import sample_in_memory
+from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
 from raysampler.models.base import BuiltinModel
 from raysampler.protocol import Draw

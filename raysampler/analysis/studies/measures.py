@@ -12,7 +12,7 @@ from raysampler.analysis.studies.calibration import rank_cases
 from raysampler.analysis.studies.plan import Cell
 from raysampler.analysis.validation import combine, fold_tasks, score_fold
 from raysampler.diagnostics.labels import parameter_dims, parameter_labels
-from raysampler.engine.chain import sample_in_memory
+from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import SamplingError
 from raysampler.models.base import BuiltinModel

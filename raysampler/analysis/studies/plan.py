@@ -1,8 +1,10 @@
 """A study file, checked and expanded into its cells."""
 
+import inspect
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from hashlib import sha256
 from itertools import product
 from pathlib import Path
@@ -68,9 +70,9 @@ class Cell:
     truth: xr.Dataset | None = None
 
     def fingerprint(self) -> str:
-        """Changes with the settings, the data and the package, and so with anything that could change the result."""
+        """Changes with the settings, the data, the package's version and the model's code."""
         own = self.settings.model_dump(mode="json", include={"task", "variables", "withhold"})
-        facts = [raysampler.__version__, self.model_type.kind, own, self.sampling.model_dump(mode="json")]
+        facts = [raysampler.__version__, _code_digest(self.model_type), own, self.sampling.model_dump(mode="json")]
         digest = sha256(
             json.dumps([*facts, self.inputs and self.inputs.settings], sort_keys=True, default=str).encode()
         )
@@ -78,6 +80,12 @@ class Cell:
             digest.update(repr([name, *table.columns]).encode())
             digest.update(pd.util.hash_pandas_object(table, index=False).to_numpy().tobytes())
         return digest.hexdigest()[:20]
+
+
+@cache
+def _code_digest(model_type: type) -> str:
+    sources = sorted(Path(inspect.getfile(model_type)).parent.glob("*.py"))
+    return sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
 def plan(document: Mapping[str, Any], folder: Path) -> list[Cell]:
