@@ -1,13 +1,12 @@
 """The memory and disk that a run needs, and whether this machine has them."""
 
 import shutil
-from contextlib import suppress
-from pathlib import Path
 
 import psutil
 
 from raysampler.engine.chain import BATCH_BYTES, Job
 from raysampler.errors import InputError
+from raysampler.readers.limits import free_memory
 from raysampler.store.objects import Folder, Objects
 
 PROCESS_BYTES = 300 * 10**6
@@ -27,13 +26,8 @@ def store_bytes(job: Job, done: int = 0) -> int:
 
 
 def machine_bytes() -> int:
-    """This machine's memory, or a container's or process's limit if that is lower."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with suppress(AttributeError):
-        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+    """The memory within reach here, counting what this process already holds."""
+    return free_memory() + psutil.Process().memory_info().rss
 
 
 def check_memory(job: Job) -> None:

@@ -9,13 +9,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
-import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 from raysampler.diagnostics.moments import Moments
 from raysampler.engine.checkpoint import Checkpoint
 from raysampler.engine.sampling import Sampling
-from raysampler.errors import SamplingError
 from raysampler.protocol import Model, State, Sweep
 
 BATCH_BYTES = 2**26
@@ -127,22 +125,6 @@ class Job:
             return None
         row, name = min(found)
         return Failure(chain, f"'{name}' is not finite", self.sampling.sweeps_for(first + row + 1))
-
-
-def sample_in_memory(model: Model, sampling: Sampling) -> xr.Dataset:
-    """The posterior group of a short run in this process, with no store and no early stop."""
-    job = Job(model, sampling)
-    arrays = job.layout.empty(sampling.chains, sampling.draws)
-    for chain in range(sampling.chains):
-        checkpoint, done = None, 0
-        while done < sampling.draws:
-            batch = job.advance(Request(chain, checkpoint, sampling.draws, math.inf))
-            if isinstance(batch, Failure):
-                raise SamplingError(f"Chain {chain} failed at sweep {batch.sweep}: {batch.cause}.")
-            checkpoint, done = batch.checkpoint, sampling.draws_after(batch.sweeps)
-            for name, values in batch.draws.items():
-                arrays[name][chain, batch.first : done] = values
-    return job.layout.label(arrays, "posterior")
 
 
 def _spread(size: int) -> np.ndarray:

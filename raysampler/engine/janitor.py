@@ -1,6 +1,6 @@
 """Clears away a private Ray once the process that started it closes our input, which even SIGKILL does.
 
-Left alone after such a kill, Ray's agents would linger for a minute and its folder for ever.
+Left alone after such a kill, Ray's agents and workers would linger for a minute and its folder for ever.
 """
 
 import shutil
@@ -11,11 +11,14 @@ import psutil
 
 
 def processes_of(folder: str) -> list[psutil.Process]:
-    """The processes whose command lines name this Ray's own folder, and their workers."""
+    """The processes that name this Ray's own folder. Workers rename themselves, but keep their logs open there."""
     found = []
     for process in psutil.process_iter(["cmdline"]):
         with suppress(psutil.Error):
-            if f"{folder}/session_" in " ".join(process.info["cmdline"] or ()):
+            paths = " ".join(process.info["cmdline"] or ())
+            if paths.startswith("ray::"):
+                paths = " ".join(file.path for file in process.open_files())
+            if f"{folder}/session_" in paths:
                 found += [process, *process.children(recursive=True)]
     return found
 

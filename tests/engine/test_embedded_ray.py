@@ -103,7 +103,9 @@ def test_a_stopped_driver_leaves_no_process_and_resumes(tmp_path, sent):
         processes = family(driver.pid)
         (os.killpg if sent == signal.SIGINT else os.kill)(driver.pid, sent)  # a terminal signals the whole group
         driver.wait(120)
-        wait_for(lambda: not alive(processes), 60)
+        with suppress(AssertionError):
+            wait_for(lambda: not alive(processes), 30)
+        assert not [process.cmdline() for process in alive(processes)]
     assert Progress.read(Folder(store)).phase == ("interrupted" if sent == signal.SIGINT else "sampling")
     resumed = rs.resume(store, model=Autoregression(), ray=False)
     assert_same_draws(resumed, bare_draws(Autoregression(), seed=0, **SETTINGS))

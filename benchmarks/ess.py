@@ -1,0 +1,86 @@
+"""Effective draws per CPU second on the reference cases, beside NumPyro's NUTS.
+
+usage: python benchmarks/ess.py FOLDER [CASE ...]      FOLDER has cases/ and tools/nuts_reference; needs `.[bench]`
+
+Both samplers run four chains with 1,000 warm-up iterations on one core. The figure is the worst bulk ESS over the
+reference's rows, divided by the CPU time of warm-up and sampling.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from raysampler.diagnostics.convergence import diagnose
+from raysampler.engine.memory import sample_in_memory
+from raysampler.engine.runfile import read_run_file
+from raysampler.engine.sampling import Sampling
+
+NEEDED_ESS = 1000
+NUTS_DRAWS = {"areal_washington": 1500, "barcast_northwest": 1500, "polls_2008": 1000}
+
+
+def worst_ess(posterior: xr.Dataset, reference: pd.DataFrame) -> tuple[float, str]:
+    series = []
+    for row in reference.itertuples():
+        labels = dict(part.split("=", 1) for part in row.where.split(";") if part)
+        place = {dim: list(posterior.indexes[dim].astype(str)).index(label) for dim, label in labels.items()}
+        series.append(posterior[row.variable].isel(place).to_numpy())
+    sizes = diagnose(np.stack(series, axis=-1)).ess_bulk
+    return float(sizes.min()), reference.variable[int(sizes.argmin())]
+
+
+def measure_product(case: Path) -> dict[str, dict[str, object]]:
+    file = read_run_file(case / "run.toml")
+    model, reference = file.model(), pd.read_csv(case / "reference.csv", keep_default_na=False)
+    sample_in_memory(model, Sampling(chains=1, warmup=200, draws=2))  # compiles or loads the kernels
+
+    def run(sampling: Sampling) -> dict[str, object]:
+        began = time.process_time()
+        posterior = sample_in_memory(model, sampling.override({"keep": list(reference.variable.unique())}))
+        seconds = time.process_time() - began
+        ess, worst = worst_ess(posterior, reference)
+        if ess < NEEDED_ESS:
+            return run(sampling.override({"draws": 2 * sampling.draws}))
+        return {"draws": sampling.draws, "thin": sampling.thin, "cpu_s": seconds, "ess": ess, "worst": worst}
+
+    return {
+        "raysampler": run(Sampling(draws=NUTS_DRAWS[case.name], seed=1)),
+        "raysampler, as written": run(file.sampling),
+    }
+
+
+def measure_nuts(tool: Path, case: Path, draws: int) -> dict[str, object]:
+    said = subprocess.run([sys.executable, tool, case, f"--draws={draws}"], capture_output=True, text=True, check=True)
+    seconds, ess = map(float, re.search(r"cpu (\d+) s.*min bulk ESS (\d+)", said.stdout).groups())
+    if ess < NEEDED_ESS:
+        return measure_nuts(tool, case, int(1.3 * draws * NEEDED_ESS / ess))
+    return {"draws": draws, "thin": 1, "cpu_s": seconds, "ess": ess, "worst": ""}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("cases", nargs="*", default=list(NUTS_DRAWS))
+    options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):  # JAX's idle threads would count against NUTS
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    for name in options.cases:
+        case = options.folder / "cases" / name
+        rows = measure_product(case)
+        rows["NUTS"] = measure_nuts(options.folder / "tools/nuts_reference", case, NUTS_DRAWS[name])
+        table = pd.DataFrame(rows).T.infer_objects()
+        table["ess_per_cpu_s"] = table.ess / table.cpu_s
+        table["times_nuts"] = table.ess_per_cpu_s / table.ess_per_cpu_s["NUTS"]
+        print(f"{name}\n{table.round(2).to_string()}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""Kills actors and the driver at random moments, and checks that every store still ends with the same draws.
+
+usage: python -m scripts.soak [--kills 200] [--seed 0] [--seconds 6]      from the top of the checkout
+"""
+
+import argparse
+import os
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+import psutil
+import xarray as xr
+
+import raysampler as rs
+from raysampler.engine.checkpoint import Checkpoint
+from raysampler.engine.progress import Progress
+from raysampler.engine.runfile import read_run_file
+from raysampler.models.registry import KINDS
+from raysampler.store.layout import checkpoint_key
+from raysampler.store.objects import Folder
+from tests.cluster.hosts import free_port
+from tests.support.processes import COMMAND, REPOSITORY, actors, environment, raysampler, started, wait_for
+from tests.support.small import digest, thin_for
+
+DRAWS = 60
+
+
+class Case:
+    """One model's run, a third of it warm-up, and the fingerprint of its undisturbed draws."""
+
+    def __init__(self, kind: str, folder: Path, seconds: float) -> None:
+        self.kind, self.file = kind, folder / kind / "run.toml"
+        raysampler("simulate", kind, self.file.parent)
+        self.file.write_text(self.file.read_text().partition("[sampling")[0])
+        model = read_run_file(self.file).model()
+        thin = thin_for(model, DRAWS * 1.5, seconds)
+        self.settings = {"chains": 2, "warmup": DRAWS * thin // 2, "draws": DRAWS, "thin": thin, "seed": 2}
+        self.undisturbed = rs.sample(model, folder / f"{kind}.zarr", ray=False, progress=False, **self.settings)
+
+    def command(self, store: Path) -> list[str]:
+        if (store / "zarr.json").exists():
+            return [*COMMAND, "resume", str(store)]
+        return [*COMMAND, "run", str(self.file), f"--store={store}", *(f"--{k}={v}" for k, v in self.settings.items())]
+
+    def check(self, store: Path) -> int:
+        """What plain xarray sees must be the first draws of the undisturbed run. Returns how many."""
+        seen = xr.open_zarr(store, group="posterior", chunks=None)
+        expected = self.undisturbed["posterior"].isel(draw=slice(seen.sizes["draw"]))
+        assert digest(seen.data_vars) == digest(expected.data_vars), f"{store} differs from the undisturbed run"
+        return seen.sizes["draw"]
+
+    def phase(self, store: Path) -> str:
+        saved = [Folder(store).get(checkpoint_key(chain)) for chain in range(2)]
+        slowest = min(Checkpoint.decode(each).sweeps if each else 0 for each in saved)
+        return "warm-up" if slowest < self.settings["warmup"] else "sampling"
+
+
+@contextmanager
+def local_cluster() -> Iterator[tuple[int, str]]:
+    port = free_port()
+    variables = environment(PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    with started([REPOSITORY / "deploy/local_cluster.sh", 1, 2, port], env=variables, stdout=subprocess.PIPE) as script:
+        assert script.stdout.readline().startswith("Ready")
+        yield script.pid, f"127.0.0.1:{port}"
+        script.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            script.wait(20)
+
+
+def disturb(case: Case, store: Path, cluster: tuple[int, str], kills: Counter, wanted: int, rng: random.Random) -> None:
+    """Run one store to its end, killing something again and again until `wanted` kills have been made in all."""
+    while Progress.read(Folder(store)).phase != "finished":
+        on_ray = rng.random() < 0.5
+        where = f"--address={cluster[1]}" if on_ray else "--no-ray"
+        with (
+            tempfile.TemporaryFile("w+") as log,
+            started([*case.command(store), where], stdout=log, stderr=log) as driver,
+        ):
+            began = time.time()
+            while kills.total() < wanted and driver.poll() is None:
+                wait_for(lambda began=began: driver.poll() is not None or written_since(store, began))
+                time.sleep(rng.uniform(0, 0.6))
+                busy = [actor for actor in actors(cluster[0]) if is_sweeping(actor)] if on_ray else []
+                victim = rng.choice(busy) if busy and rng.random() < 0.8 else None
+                if driver.poll() is not None or Progress.read(Folder(store)).phase == "finished":
+                    break
+                if not victim:
+                    if rng.random() < 0.5:
+                        await_write(store)
+                    driver.kill()
+                    kills[case.kind, "driver", case.phase(store)] += driver.wait() == -9
+                    break
+                with suppress(psutil.NoSuchProcess):
+                    victim.kill()
+                    kills[case.kind, "actor", case.phase(store)] += 1
+                began = time.time()
+            status = driver.wait(900)
+            log.seek(0)
+            assert status in (0, -9), log.read()
+        if (store / "zarr.json").exists():
+            case.check(store)
+    assert case.check(store) == DRAWS
+
+
+def written_since(store: Path, moment: float) -> bool:
+    return any(path.stat().st_mtime > moment for path in store.glob("raysampler/checkpoints/*.npz"))
+
+
+def is_sweeping(actor: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return "advance" in " ".join(actor.cmdline())
+    return False
+
+
+def await_write(store: Path) -> None:
+    """Return while a file is half written, if that can be seen within a second."""
+    deadline = time.monotonic() + 1
+    while time.monotonic() < deadline and not any(store.rglob("*.partial")):
+        pass
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seconds", type=float, default=6, help="the length of an undisturbed chain")
+    options = parser.parse_args()
+    rng, kills, stores = random.Random(options.seed), Counter(), 0
+    with tempfile.TemporaryDirectory() as folder, local_cluster() as cluster:
+        cases = cycle(Case(kind, Path(folder), options.seconds) for kind in KINDS)
+        share = int(np.ceil(options.kills / len(KINDS)))
+        while kills.total() < options.kills:
+            wanted = min(options.kills, kills.total() + share)
+            disturb(next(cases), Path(folder, f"{stores}.zarr"), cluster, kills, wanted, rng)
+            stores += 1
+            print(f"{stores} stores identical after {kills.total()} kills", flush=True)
+    for (kind, victim, phase), count in sorted(kills.items()):
+        print(f"{kind:9} {victim:7} {phase:9} {count:4}")
+
+
+if __name__ == "__main__":
+    main()
