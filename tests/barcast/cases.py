@@ -38,7 +38,9 @@ def with_knot_sampler(model):
 
 def variant(name, years=8):
     extras = {"exact": {}, "depth": {"weight_by_sample_depth": True}}
-    model = Barcast(**keys(years, **extras.get(name, {"knot_sites": KNOTS, "weight_by_sample_depth": name == "linear"})))
+    model = Barcast(
+        **keys(years, **extras.get(name, {"knot_sites": KNOTS, "weight_by_sample_depth": name == "linear"}))
+    )
     return with_knot_sampler(model) if name == "linear" else model
 
 
@@ -63,7 +65,9 @@ class Dense:
         decay, carry = alpha**steps, np.tril(alpha ** np.abs(steps[:, None] - steps))
         self.in_time = carry @ carry.T
         self.mean = np.repeat(draw["mu"] + decay * (initial["mean"] - draw["mu"]), n)
-        self.covariance = np.kron(self.in_time, shocks) + initial["sd"] ** 2 * np.kron(np.outer(decay, decay), np.eye(n))
+        self.covariance = np.kron(self.in_time, shocks) + initial["sd"] ** 2 * np.kron(
+            np.outer(decay, decay), np.eye(n)
+        )
 
         kind = pd.Index(["instrumental", *model.coords()["proxy_type"]]).get_indexer(rows.group)
         cell = (rows.year - time[0]) * n + pd.Index(model.coords()["site"]).get_indexer(rows.site)

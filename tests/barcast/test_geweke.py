@@ -12,7 +12,7 @@ from tests.barcast.cases import variant
 from tests.support.geweke import failures, geweke_z
 
 
-def drifts(name, chains):
+def drifts(name):
     model = variant(name, years=6)
     prior, sampler = model._prior, model._sampler
     positions = np.array([prior.draw(np.random.default_rng(seed)) for seed in range(200)])
@@ -54,20 +54,20 @@ def drifts(name, chains):
     def draw_data(state, rng):
         return model.replicate(named(state), rng)
 
-    return failures(geweke_z(draw_prior, draw_data, advance, statistics, chains=chains, sweeps=8))
+    return failures(geweke_z(draw_prior, draw_data, advance, statistics, chains=200, sweeps=8))
 
 
 @pytest.mark.parametrize("name", ["exact", "depth", "knots", "linear"])
 def test_sweeps_keep_the_joint_distribution(name):
-    assert not drifts(name, chains=100 if name == "linear" else 200)
+    assert not drifts(name)
 
 
 def test_leaving_out_the_proposal_density_is_caught(monkeypatch):
     monkeypatch.setattr(collapsed, "log_proposal", lambda state, position: 0.0)
-    assert drifts("exact", chains=200)
+    assert drifts("exact")
 
 
 def test_leaving_out_the_sites_own_paths_is_caught(monkeypatch):
     right = knots.site_likelihood
     monkeypatch.setattr(knots, "site_likelihood", lambda d, h, shared, own, *rest: right(d, h, shared, 0 * own, *rest))
-    assert drifts("linear", chains=100)
+    assert drifts("linear")

@@ -37,6 +37,8 @@ class Design:
         self.series["scale"] = by_record.std().where(scaled, 1.0)
         record, year, kind = rows.record.to_numpy(), rows.year.to_numpy() - years[0], rows.kind.to_numpy(np.int64)
         value = (rows.value.to_numpy() - self.series.centre.to_numpy()[record]) / self.series.scale.to_numpy()[record]
+        if settings.prewhiten:
+            value = np.where(kind > 0, _prewhiten(value, record, year), value)
         weight = rows.sample_depth.fillna(1.0).to_numpy() if "sample_depth" in rows else np.ones(len(rows))
 
         at, first_year = self.series["at"].to_numpy()[record], np.full(len(self.sites), len(years))
@@ -67,6 +69,14 @@ class Design:
                 "value": records.value,
             }
         )
+
+
+def _prewhiten(value: np.ndarray, record: np.ndarray, year: np.ndarray) -> np.ndarray:
+    """The unit-variance innovations of each standardised record's own AR(1). A year after a gap stays as it is."""
+    before = pd.Series(value, [record, year]).reindex(pd.MultiIndex.from_arrays([record, year - 1])).to_numpy()
+    lagged, squares = (np.bincount(record, np.nan_to_num(value * other)) for other in (before, value))
+    rho = np.divide(lagged, squares, out=np.zeros_like(lagged), where=squares > 0)[record]
+    return np.where(np.isnan(before), value, (value - rho * before) / np.sqrt(1 - rho**2))
 
 
 def _places(table: pd.DataFrame) -> pd.MultiIndex:

@@ -103,7 +103,7 @@ class Barcast(BuiltinModel[Settings]):
         lines.append(f"sites: {roles}" if design.located else "sites: one, as no record has coordinates")
         if merged := len(design.series) - design.records.sites:
             lines.append(f"{merged:,} records share the site of an earlier one")
-        scaled = "standardised" if settings["standardize"] else "as given"
+        scaled = "prewhitened" if settings["prewhiten"] else "standardised" if settings["standardize"] else "as given"
         lines.append(f"proxies are {scaled}{', weighted by sample depth' * settings['weight_by_sample_depth']}")
         knots = f"predictive process on {space.knot_count} knots" if isinstance(space, PredictiveSpace) else "exact"
         lines.append(f"covariance: {knots}")

@@ -66,6 +66,7 @@ class Settings(ModelSettings):
     start: int | None = None
     end: int | None = None
     standardize: bool = True
+    prewhiten: bool = False
     weight_by_sample_depth: bool = False
     priors: Priors = Priors()
 
@@ -75,4 +76,6 @@ class Settings(ModelSettings):
             raise ValueError(f"start ({self.start}) is after end ({self.end}). Swap them.")
         if self.knots is not None and self.knot_sites is not None:
             raise ValueError("give knots (a number to choose) or knot_sites (a table of places), not both.")
+        if self.prewhiten and not self.standardize:
+            raise ValueError("prewhiten works on standardised records. Remove it, or set standardize = true.")
         return self

@@ -54,8 +54,6 @@ def _have_coordinates(settings: Settings, *tables: Table) -> bool:
 
 
 def _within_years(table: Table, settings: Settings, notes: list[str]) -> Table:
-    if not len(table):
-        raise InputError(f"{table.origin} has no values. Give at least one record.")
     year = table.integers("year")
     first, last = (
         year.min() if settings.start is None else settings.start,
@@ -75,6 +73,10 @@ def _read_series(table: Table, located: bool) -> pd.DataFrame:
     codes, labels = table.factor("site")
     frame = pd.DataFrame({"site": labels[codes]})
     if located:
+        unplaced = np.isnan(table.numbers("lon", missing=True) + table.numbers("lat", missing=True))
+        for row in np.flatnonzero(unplaced)[:1]:
+            cure = "Fill in its lon and lat, here or in a table given as proxy_sites or instrumental_sites."
+            raise table.error(row, f"site '{labels[codes[row]]}' has no coordinates. {cure}")
         places = read_places(table)
         home = places[np.unique(codes, return_index=True)[1][codes]]
         for row in np.flatnonzero((places != home).any(axis=1))[:1]:
