@@ -8,7 +8,7 @@ import pandas as pd
 
 from raysampler.errors import InputError
 from raysampler.readers.files import File
-from raysampler.readers.ids import counted, id_key
+from raysampler.readers.ids import counted
 from raysampler.readers.layout import looks_numeric
 from raysampler.readers.limits import MAX_NODES, check_count, check_memory
 from raysampler.readers.links import Links, numbered
@@ -23,7 +23,7 @@ _VECTOR = r"\b{}\s*(?:=|<-)\s*(?:c\s*\(([^()]*)\)|(\d+L?))"
 def read_graph_file(file: File) -> Links | None:
     """The file's links, or None if it is in none of these formats."""
     head = re.sub(r"(?m)#.*", "", file.head()).strip()
-    if re.match(r"list\s*\(|(adj|num|weights)\s*(=|<-)", head):
+    if re.search(r"^list\s*\(|\b(adj|num)\s*(=|<-)\s*c\s*\(", head):
         return _read_winbugs(file)
     opening = " ".join(head.partition("\n")[0].split())
     header = _HEADER.fullmatch(opening)
@@ -53,7 +53,7 @@ def _read_lists(file: File, lines: list[Line], size: int) -> Links:
     words: list[str] = []
     for index, (number, more) in enumerate(lines):
         if len(entries) == size:
-            if is_gal or id_key(more[0]) not in entries:
+            if is_gal or more[0] in {str(size), str(size + 1)} - set(entries):
                 raise InputError(
                     f"{file.origin}, line {number}: the graph goes on after the {counted(size, 'node')} that its "
                     "first line declares. Correct that count."

@@ -44,7 +44,7 @@ def is_whole(label: str) -> bool:
 
 
 def header_key(name: Any) -> str:
-    return re.sub(r"[ ._-]+", "_", id_key(as_label(name)))
+    return re.sub(r"[ ._-]+", "_", id_key(re.sub(r"^# (?=\w)", "", as_label(name))))
 
 
 def id_order(labels: Iterable[str]) -> np.ndarray:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from raysampler.errors import InputError
 from raysampler.readers.ids import counted, header_key
-from raysampler.readers.numbers import MISSING
 from raysampler.readers.table import Table
 
 HEAD_ROWS = 60
@@ -92,7 +91,7 @@ def _repeats(table: Table, row: int, word: str) -> bool:
 
 def _is_units(row: Sequence[str], below: Sequence[str]) -> bool:
     """Whether the row has no label and no number, but only words or signs above numbers."""
-    pairs = [(cell, under) for cell, under in zip(row, below, strict=True) if cell.lower() not in MISSING]
+    pairs = [(cell, under) for cell, under in zip(row, below, strict=True) if cell.strip("-–—")]
     return all(looks_numeric(under) and not re.match(r"[(+−-]?[.,]?\d", cell) for cell, under in pairs) and (
         sum(map(looks_numeric, below)) > 0 and not any(map(looks_numeric, row))
     )

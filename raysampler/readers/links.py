@@ -82,7 +82,8 @@ def _identify(links: Links, options: ReadOptions, ids: Ids, notes: list[str]) ->
     keys = [id_key(label) for label in labels]
     start = 0 if "0" in keys else 1
     numbers = numbered(links.size or len(labels), start)
-    if links.named or stated == "numbers" or not set(keys) <= set(numbers):
+    is_pairs = not links.complete and links.size is None  # always ids, or a stored graph would be renumbered twice
+    if is_pairs or (links.named and stated is None) or stated == "numbers" or not set(keys) <= set(numbers):
         return labels
     if stated is None:
         if not links.anonymous if ids is None else [id_key(as_label(label)) for label in ids] == numbers:
@@ -124,7 +125,7 @@ def _check_match(
     if len(ids) and not uses.any():
         raise InputError(
             f"{links.origin}: none of its ids ({listed(labels, 3)}) is an area's ({listed(ids, 3)}). "
-            "Use the same ids in both."
+            f"Use the same ids in both or, if the graph only numbers its nodes, {stating('graph_ids')}."
         )
     if len(strangers := labels[positions < 0]):
         if not subset:

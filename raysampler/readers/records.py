@@ -97,9 +97,7 @@ def _melt(table: Table, positions: Sequence[int], heading: str) -> Table:
     columns[heading] = categorical(np.repeat(np.arange(len(names)), len(table)), names)
     table.note(f"read as one column a {'record' if heading == 'site' else 'year'}: {listed(names, 4)}")
     long = table.melted(positions, "value")
-    long = long.holding({**columns, "value": long.cells[0]})
-    long.__dict__["_marks"] = table._marks
-    return long
+    return long.holding({**columns, "value": long.cells[0]})
 
 
 def _typed(table: Table) -> Table:

@@ -165,7 +165,7 @@ class Table:
         """Where a column is absent, the first of its aliases that is present takes its name."""
         names = list(self.names)
         for name, others in aliases.items():
-            if not self.has(name) and (alias := next(filter(self.has, others), None)):
+            if not self.has(name) and (alias := next(filter(self.has, others), None)) is not None:
                 names[self.position(alias)] = name
                 self.note(f"'{self.name(alias)}' is read as '{name}'")
         return replace(self, names=names)

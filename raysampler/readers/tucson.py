@@ -31,7 +31,7 @@ class _Chronology:
     kind: str
     position: tuple[float, float]
     rows: list[tuple[int, int, float, float]] = field(default_factory=list)  # line, year, index, depth
-    next_year: int | None = None
+    next_year: int = 0
     closed: bool = False
 
 
@@ -86,8 +86,8 @@ def _parse(file: File) -> list[_Chronology]:
         lead = year % 10
         if len(pairs) > lead and all(index is None for index, _ in pairs[:lead]):
             year -= lead  # the first line names the first year, but is padded back to the start of its decade
-        overlaps = current is not None and current.next_year is not None and year < current.next_year
-        if current is None or site != current.site or (overlaps and (current.closed or kind != current.kind)):
+        overlaps = current is not None and year < current.next_year
+        if current is None or site != current.site or (overlaps and _starts_afresh(current, year, kind)):
             same_place = current is None or site[:3] == current.site[:3]
             current = _Chronology(site, kind, position if same_place else (np.nan, np.nan))
             chronologies.append(current)
@@ -101,6 +101,11 @@ def _parse(file: File) -> list[_Chronology]:
                 current.rows.append((number, year + offset, index / 1000, depth or np.nan))
         current.next_year, current.closed = year + len(pairs), pairs[-1][0] is None
     return chronologies
+
+
+def _starts_afresh(current: _Chronology, year: int, kind: str) -> bool:
+    """Whether a step back in time begins another chronology of the site, and is not a repeated line."""
+    return current.closed or kind != current.kind or year < current.next_year - 20
 
 
 def _looks_like_data(line: str) -> bool:
@@ -126,6 +131,8 @@ def _pairs(line: str) -> list[tuple[int | None, int]]:
             return []
         absent = not index.strip() or int(index) in _FILLS
         pairs.append((None if absent else int(index), int(depth.strip() or 0)))
+    if any(depth for _, depth in pairs):  # some programs pad with 0 or 999, over a depth of 0
+        return [(None if index in (0, 999) and not depth else index, depth) for index, depth in pairs]
     return pairs
 
 
