@@ -1,0 +1,228 @@
+"""Plots of the areal model, in the outcomes' original units."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from matplotlib.figure import Figure
+
+from raysampler.analysis.access import Run
+from raysampler.analysis.figures import style
+from raysampler.analysis.figures.draws import estimate, opened, positions, settings_of
+from raysampler.analysis.figures.maps import Atlas, Scale, atlas_of
+from raysampler.analysis.figures.style import captioned, in_units, panels, plain, title
+from raysampler.models.areal import area_means, change, direct_estimates, totals
+from raysampler.readers import ReadOptions, match_ids, read_table
+
+KEY_VARIABLES = ("beta", "rho_v", "tau2_eta", "sigma_u", "mu")
+_MOST_OUTCOMES = 4
+_SERIES = 6
+_MOST_GROUPS = 12
+
+ByArea = Mapping[Any, Any] | pd.Series
+
+
+def area_maps(
+    run: Run,
+    outcome: str | None = None,
+    time: int | None = None,
+    *,
+    outlines: Any = None,
+    level: float = 0.9,
+    units: str = "",
+) -> Figure:
+    """Each area's estimated mean and its uncertainty at one time, by default the last with data."""
+    run, outcome = _opened(run, outcome)
+    time = _time(run, _measured_times(run, outcome)[-1] if time is None else time)
+    means = estimate(area_means(run).sel(time=time, outcome=outcome), level)
+    label, atlas = in_units(plain(outcome), units), _atlas(run, outlines)
+    if not atlas:
+        return _ranking(run, means, f"{label} in {time}")
+    figure, (left, right) = atlas.panels(2, 2)
+    for axes, heading, values, colours, quantity in (
+        (left, f"Estimate for {time}", means["centre"], "viridis", label),
+        (right, "Its uncertainty", (means["upper"] - means["lower"]) / 2, "magma_r", f"± {label}"),
+    ):
+        scale = Scale(values, colours)
+        atlas.draw(axes, values, scale)
+        scale.bar(figure, axes, quantity)
+        title(axes, heading)
+    caption = f"The posterior median of each area's mean, and half the width of its {level:.0%} interval."
+    return captioned(figure, caption + atlas.note("areas"))
+
+
+def area_series(
+    run: Run, outcome: str | None = None, areas: Sequence[str] | None = None, *, level: float = 0.9, units: str = ""
+) -> Figure:
+    """Areas' means over time beside their direct estimates. The default areas run from most data to least."""
+    run, outcome = _opened(run, outcome)
+    direct = direct_estimates(run).sel(outcome=outcome).compute()
+    counts, times = direct["units"].sum("time").to_numpy(), direct["time"].to_numpy()
+    spread = style.evenly(np.argsort(-counts, kind="stable"), _SERIES)
+    chosen = spread if areas is None else positions(areas, direct["area"], "area")
+    means, names = estimate(area_means(run).sel(outcome=outcome).isel(area=chosen), level), _names(run)
+    figure, axes = panels(len(chosen), 3, 2.2, sharex=True)
+    for at, (area, one) in enumerate(zip(chosen, axes, strict=True)):
+        style.draw_band(one, times, means.isel(area=at))
+        value, error = (direct[name].isel(area=area).to_numpy() for name in ("direct", "direct_se"))
+        look = {"color": style.INK, "markersize": 3.5, "elinewidth": 0.7}
+        one.errorbar(times, value, error, fmt="o", label="direct estimate ± 1 standard error", **look)
+        title(one, f"{plain(names[area], 26)}: {counts[area]:,} unit{'s' * int(counts[area] != 1)}")
+        style.whole_ticks(one)
+    _label_series(run, figure, axes, in_units(plain(outcome), units))
+    return captioned(
+        figure,
+        "The model's mean beside the mean of each step's own units, which has no standard error if there is only one."
+        + " The areas run from the one with most data to the one with least." * (areas is None),
+    )
+
+
+def area_change(
+    run: Run,
+    outcome: str | None = None,
+    start: int | None = None,
+    end: int | None = None,
+    *,
+    outlines: Any = None,
+    level: float = 0.9,
+    units: str = "",
+) -> Figure:
+    """The change in each area's mean between two times, by default the first and last with data."""
+    run, outcome = _opened(run, outcome)
+    measured = _measured_times(run, outcome)
+    start, end = _time(run, measured[0] if start is None else start), _time(run, measured[-1] if end is None else end)
+    changes = estimate(change(run, start, end).sel(outcome=outcome), level)
+    label, atlas = in_units(f"change in {plain(outcome)}", units), _atlas(run, outlines)
+    rose, fell = int((changes["lower"] > 0).sum()), int((changes["upper"] < 0).sum())
+    tally = (
+        f" The {level:.0%} interval is above zero in {rose:,} of {len(changes['area']):,} areas and below in {fell:,}."
+    )
+    if not atlas:
+        figure = _ranking(run, changes, f"{label}, {start} to {end}")
+        figure.axes[0].axvline(0, color=style.GREY, linewidth=0.8)
+        return captioned(figure, f"{figure.get_label()}{tally}")
+    figure, (left, right) = atlas.panels(2, 2)
+    amount, chance = Scale(changes["centre"], "PuOr_r", centre=0), Scale([], "PuOr_r", limits=(0, 1))
+    atlas.draw(left, changes["centre"], amount)
+    atlas.draw(right, changes["positive"], chance)
+    amount.bar(figure, left, label)
+    chance.bar(figure, right, "probability of an increase")
+    title(left, f"Change from {start} to {end}")
+    title(right, "Its direction")
+    caption = "The posterior median of the difference, taken within each draw."
+    return captioned(figure, caption + tally + atlas.note("areas"))
+
+
+def group_totals(
+    run: Run,
+    outcome: str | None = None,
+    weights: ByArea | None = None,
+    groups: ByArea | None = None,
+    *,
+    level: float = 0.9,
+    units: str = "",
+) -> Figure:
+    """Weighted totals over time for groups of areas, by default the regions. Both arguments are keyed by area.
+
+    With no `weights`, it shows the plain average of each group's areas.
+    """
+    run, outcome = _opened(run, outcome)
+    regions = run["constant_data"]["area_region"].to_series()
+    if groups is None:
+        weighted = slice(None) if weights is None else positions(list(weights.keys()), regions.index, "area")
+        groups = regions.iloc[weighted]
+    members = pd.Series(groups).dropna()
+    sizes = members.value_counts(sort=False)
+    largest = members[members.isin(sizes.nlargest(_MOST_GROUPS).index)]
+    shares = 1 / largest.map(sizes).astype(float) if weights is None else weights
+    sums = estimate(totals(run, shares, largest).sel(outcome=outcome).compute(), level)
+    names = largest.unique()
+    figure, axes = panels(len(names), 3, 2.2 if len(names) > 1 else 3, sharex=True)
+    for at, (name, one) in enumerate(zip(names, axes, strict=True)):
+        style.draw_band(one, sums["time"].to_numpy(), sums.isel(group=at))
+        title(one, f"{plain(name, 26)}: {sizes[name]:,} area{'s' * int(sizes[name] != 1)}")
+        style.whole_ticks(one)
+    _label_series(run, figure, axes, in_units(f"{'average' if weights is None else 'total'} {plain(outcome)}", units))
+    what = "The average of the areas' means, each area counting equally" if weights is None else "Weight times mean"
+    return captioned(
+        figure,
+        f"{what}, summed within each draw so that the intervals allow for the correlation between areas."
+        + f" These are the {len(names)} groups with most areas, of {len(sizes):,}." * (len(names) < len(sizes)),
+    )
+
+
+def place_ids(run: xr.DataTree) -> list[str]:
+    return run["constant_data"]["area"].to_numpy().tolist()
+
+
+def read_weights(run: xr.DataTree, source: Any) -> dict[str, pd.Series]:
+    """The `weights` and any `groups` in a table of areas."""
+    area, ids = settings_of(run)["area"], np.array(place_ids(run), dtype=object)
+    table = read_table(source, "weights", ReadOptions(), [area, "weight"])
+    index = pd.Index(ids[match_ids(table, area, ids, "the run")])
+    for row in np.flatnonzero(index.duplicated())[:1]:
+        raise table.error(row, f"area '{index[row]}' is listed twice. Keep one row for each area.")
+    groups = {"groups": pd.Series(table.labels("group"), index)} if table.has("group") else {}
+    return {"weights": pd.Series(table.numbers("weight"), index), **groups}
+
+
+def gallery(run: xr.DataTree, outlines: Any, **weighting: Any) -> style.Gallery:
+    outcomes = run["constant_data"]["outcome"].to_numpy().tolist()
+    outlines = outlines or _stored_outlines(run)
+    for number, outcome in enumerate(outcomes[:_MOST_OUTCOMES], 1):
+        name = f"{outcome} (outcome {number} of {len(outcomes)})" if len(outcomes) > _MOST_OUTCOMES else outcome
+        yield f"{name}: estimates and their uncertainty", partial(area_maps, run, outcome, outlines=outlines)
+        yield f"{name}: beside the direct estimates", partial(area_series, run, outcome)
+        if len(_measured_times(run, outcome)) > 1:
+            yield f"{name}: change", partial(area_change, run, outcome, outlines=outlines)
+        yield f"{name}: groups of areas", partial(group_totals, run, outcome, **weighting)
+
+
+def _opened(source: Run, outcome: str | None) -> tuple[xr.DataTree, str]:
+    run = opened(source, "areal", "mu")
+    outcomes = run["constant_data"]["outcome"].to_numpy()
+    return run, str(outcomes[0 if outcome is None else positions(outcome, outcomes, "outcome")[0]])
+
+
+def _time(run: xr.DataTree, time: int) -> int:
+    times = run["constant_data"]["time"].to_numpy()
+    return int(times[positions(time, times, "time")[0]])
+
+
+def _measured_times(run: xr.DataTree, outcome: str) -> np.ndarray:
+    units = run["constant_data"]["units"].sel(outcome=outcome)
+    return units["time"].to_numpy()[units.to_numpy().any(axis=1)]
+
+
+def _names(run: xr.DataTree) -> list[str]:
+    constant, ids = run["constant_data"], place_ids(run)
+    names = constant["name"].to_numpy() if "name" in constant else ids
+    return [area if name in ("", area) else f"{name} ({area})" for area, name in zip(ids, names, strict=True)]
+
+
+def _stored_outlines(run: xr.DataTree) -> dict[str, Any] | None:
+    texts = run["constant_data"]["outline"].to_series() if "outline" in run["constant_data"] else {}
+    return {area: shapely.from_wkt(text) for area, text in texts.items() if text} or None
+
+
+def _atlas(run: xr.DataTree, outlines: Any) -> Atlas:
+    return atlas_of(place_ids(run), _stored_outlines(run) if outlines is None else outlines, run["constant_data"])
+
+
+def _ranking(run: xr.DataTree, values: xr.Dataset, label: str) -> Figure:
+    """In place of a map."""
+    figure, (axes,) = panels(1, 1, style.sorted_height(values.sizes["area"]), width=7)
+    style.draw_sorted(axes, values, _names(run), "areas")
+    axes.set_xlabel(label)
+    level = values.attrs["level"]
+    return captioned(figure, f"Each area's posterior median and {level:.0%} interval. Give outlines to get a map.")
+
+
+def _label_series(run: xr.DataTree, figure: Figure, axes: list[Any], label: str) -> None:
+    figure.supxlabel(plain(settings_of(run)["time"]), fontsize="medium")
+    figure.supylabel(label, fontsize="medium")
+    style.legend(figure, axes)

@@ -1,0 +1,188 @@
+"""Plots of a climate field reconstruction."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from raysampler.analysis.access import Run, spaced_draws
+from raysampler.analysis.figures import style
+from raysampler.analysis.figures.draws import check_level, estimate, opened, positions, settings_of
+from raysampler.analysis.figures.maps import Atlas, Scale, find_shapes
+from raysampler.analysis.figures.style import BLUE, GREY, INK, ORANGE, captioned, in_units, panels, plain, title
+from raysampler.errors import InputError
+from raysampler.models.barcast import bands, regional_mean, running_mean
+from raysampler.models.barcast.design import INSTRUMENTAL
+
+KEY_VARIABLES = ("alpha", "sigma2", "phi", "tau2_instrumental", "beta1", "tau2_proxy")
+_PROXY_NEEDS = ("field", "beta0", "beta1", "tau2_proxy")
+_FIT_DRAWS = 400
+_RECORDS = 4
+
+
+def regional_series(
+    run: Run,
+    *,
+    lon: tuple[float, float] | None = None,
+    lat: tuple[float, float] | None = None,
+    sites: Sequence[str] | Mapping[str, float] | None = None,
+    smooth: int = 1,
+    level: float = 0.9,
+    units: str = "",
+) -> Figure:
+    """The regional mean with its bands, over a running window of `smooth` years, above the number of records."""
+    run = opened(run, "barcast", "field")
+    band = bands(running_mean(regional_mean(run, lon=lon, lat=lat, sites=sites), smooth), level)
+    figure, (top, bottom) = panels(2, 1, 2.1, sharex=True, height_ratios=[4, 1])
+    years = band["time"].to_numpy()
+    style.draw_band(top, years, band.rename(mean="centre"), "posterior mean")
+    whole = f"{level:.0%} band for the whole path"
+    top.fill_between(
+        years, band["simultaneous_lower"], band["simultaneous_upper"], color=BLUE, alpha=0.1, linewidth=0, label=whole
+    )
+    top.set_ylabel(in_units("regional mean" if smooth == 1 else f"{smooth}-year regional mean", units))
+    rows = _observations(run)
+    for name, chosen, colour in (("instruments", ~rows["proxy"], INK), ("proxies", rows["proxy"], ORANGE)):
+        counts = rows["year"][chosen].value_counts().reindex(run["posterior"]["time"].to_numpy(), fill_value=0)
+        bottom.step(counts.index, counts, where="mid", color=colour, linewidth=1, label=name)
+    bottom.set(xlabel="year", ylabel="records", ylim=(0, None))
+    bottom.margins(x=0.01)
+    top.margins(x=0.01)
+    style.whole_ticks(bottom, 10)
+    style.legend(figure, [top, bottom])
+    return captioned(
+        figure,
+        f"The area-weighted mean of the field. The darker band holds each year's value with probability {level:.0%}, "
+        "and the lighter one all years at once. Below: the records, at all sites, that have a value in each year.",
+    )
+
+
+def field_maps(
+    run: Run, years: Sequence[int] | None = None, *, outlines: Any = None, level: float = 0.9, units: str = ""
+) -> Figure:
+    """The field and its uncertainty in some years, by default four evenly spaced ones. `outlines` are drawn over it."""
+    run = opened(run, "barcast", "field")
+    times = run["posterior"]["time"].to_numpy()
+    chosen = style.evenly(range(len(times)), 4) if years is None else positions(years, times, "year")
+    atlas = _atlas(run, outlines)
+    if not atlas:
+        raise InputError("The records have no coordinates, so there is no map. Give each a lon and a lat.")
+    field, rows = estimate(run["posterior"]["field"].isel(time=chosen), level), _observations(run)
+    figure, axes = atlas.panels(2 * len(chosen), len(chosen), extra=0.2)
+    centre = field["centre"]
+    anomalies = bool(centre.min() < 0 < centre.max())
+    for row, values, scale, label in (
+        (axes[: len(chosen)], centre, Scale(centre, "RdBu_r", 0) if anomalies else Scale(centre, "viridis"), "field"),
+        (axes[len(chosen) :], reach := (field["upper"] - field["lower"]) / 2, Scale(reach, "magma_r"), "± field"),
+    ):
+        for at, one in enumerate(row):
+            atlas.draw(one, values.isel(time=at), scale)
+            one.tick_params(labelleft=at == 0, labelbottom=values is reach)
+            if values is centre:
+                title(one, str(times[chosen[at]]))
+            else:
+                present = atlas.points[rows["site"][rows["year"] == times[chosen[at]]].unique()]
+                one.scatter(*present.T, 5 if len(present) < 200 else 1, "white", edgecolors=INK, linewidths=0.3)
+        scale.bar(figure, row, in_units(label, units), side="right")
+    return captioned(
+        figure,
+        f"Above: the posterior median at each site or grid cell. Below: half the width of its {level:.0%} interval, "
+        "with a white dot where there is a record of that year.",
+    )
+
+
+def proxy_fit(run: Run, records: Sequence[str] | None = None, *, level: float = 0.9) -> Figure:
+    """Some proxy records beside what the field implies for them, and the size of every record's residuals."""
+    check_level(level)
+    run = opened(run, "barcast", *_PROXY_NEEDS, most=None)
+    rows = _fitted_proxies(run)
+    by_record = rows.groupby("record").agg(name=("name", "first"), type=("type", "first"), misfit=("misfit", "mean"))
+    spread = style.evenly(np.argsort(by_record["misfit"].to_numpy()), _RECORDS)
+    chosen = by_record.index[spread if records is None else positions(records, by_record["name"], "proxy record")]
+    figure, axes = panels(len(chosen), 1, max(1.4, 3.5 / len(chosen)), sharex=True)
+    grid = figure.add_gridspec(len(chosen), 2, width_ratios=[5, 2])
+    reach, scaled = ndtri((1 + level) / 2), settings_of(run)["standardize"]
+    for at, (record, one) in enumerate(zip(chosen, axes, strict=True)):
+        one.set_subplotspec(grid[at, 0])
+        own = rows[rows["record"] == record].set_index("year")
+        own = own.reindex(range(own.index.min(), own.index.max() + 1))
+        edges = {
+            "centre": own["mean"],
+            "lower": own["mean"] - reach * own["sd"],
+            "upper": own["mean"] + reach * own["sd"],
+        }
+        style.draw_band(one, own.index.to_numpy(), xr.Dataset(edges, attrs={"level": level}), "implied by the field")
+        one.plot(own.index, own["value"], ".", color=INK, markersize=3, label="proxy")
+        title(one, f"{plain(by_record['name'][record])} ({plain(by_record['type'][record])})")
+    axes[-1].set_xlabel("year")
+    style.whole_ticks(axes[-1], 8)
+    figure.supylabel("proxy, standardised" if scaled else "proxy", fontsize="medium")
+    style.legend(figure, axes)
+
+    side, sizes = figure.add_subplot(grid[:, 1]), np.sqrt(by_record["misfit"].to_numpy())
+    dots = xr.Dataset(dict.fromkeys(("centre", "lower", "upper"), ("record", sizes)))
+    names = by_record["name"].tolist()
+    style.draw_sorted(side, dots, names, "records", np.where(by_record.index.isin(chosen), ORANGE, BLUE))
+    side.axvline(1, color=GREY, linewidth=0.8)
+    side.set_xlabel("RMS standardised residual")
+    side.spines[["top", "right"]].set_visible(False)
+    return captioned(
+        figure,
+        "Left: proxy records"
+        + ", from the best fitted to the worst," * (records is None)
+        + " with normal predictive intervals. The field was fitted to these same values, which flatters the fit. "
+        "Right: every record, those on the left in orange. One far above 1 is noisier than its type allows.",
+    )
+
+
+def place_ids(run: xr.DataTree) -> None:
+    """Outlines are a backdrop here, so they need match nothing."""
+
+
+def gallery(run: xr.DataTree, outlines: Any) -> style.Gallery:
+    yield "The regional mean", partial(regional_series, run)
+    yield "The field by year", partial(field_maps, run, outlines=outlines)
+    yield "The proxies' fit", partial(proxy_fit, run)
+
+
+def _atlas(run: xr.DataTree, outlines: Any) -> Atlas:
+    sites = run["constant_data"].to_dataset()[["lon", "lat", "area_weight"]].to_dataframe()
+    cells = None
+    if grid := settings_of(run).get("grid"):
+        half = grid["step"] / 2
+        boxes = shapely.box(sites["lon"] - half, sites["lat"] - half, sites["lon"] + half, sites["lat"] + half)
+        cells = np.where(sites["area_weight"] > 0, boxes, np.array(None)).tolist()
+    backdrop = [] if outlines is None else list(find_shapes(outlines, None).values())
+    return Atlas(len(sites), cells, sites[["lon", "lat"]], backdrop)
+
+
+def _observations(run: xr.DataTree) -> pd.DataFrame:
+    constant = run["constant_data"]
+    record = constant["observation_record"].to_numpy()
+    name, site, group = (constant[f"record_{key}"].to_numpy() for key in ("name", "site", "group"))
+    columns = {key: constant[f"observation_{key}"].to_numpy() for key in ("year", "weight")}
+    columns |= {"name": name[record], "type": group[record], "proxy": (group != INSTRUMENTAL)[record]}
+    columns["site"] = constant.indexes["site"].get_indexer(site)[record]
+    return pd.DataFrame({**columns, "record": record, "value": run["observed_data"]["value"].to_numpy()})
+
+
+def _fitted_proxies(run: xr.DataTree) -> pd.DataFrame:
+    """Each proxy value's predictive `mean` and `sd`, and its squared standardised residual averaged over draws."""
+    rows, posterior = _observations(run).query("proxy"), run["posterior"].to_dataset()
+    year = posterior.indexes["time"].get_indexer(rows["year"])
+    kind = posterior.indexes["proxy_type"].get_indexer(rows["type"])
+    site, value, weight = (rows[key].to_numpy() for key in ("site", "value", "weight"))
+    sums, count = np.zeros((3, len(rows))), 0
+    for draw in spaced_draws(posterior, _PROXY_NEEDS, _FIT_DRAWS):
+        residual = draw["beta0"][kind] + draw["beta1"][kind] * draw["field"][year, site] - value
+        noise = draw["tau2_proxy"][kind] / weight
+        sums += residual, residual**2 + noise, residual**2 / noise
+        count += 1
+    bias, square, misfit = sums / count
+    return rows.assign(mean=value + bias, sd=np.sqrt(square - bias**2), misfit=misfit)

@@ -1,0 +1,39 @@
+"""Each plot of a report, as a function that takes a run or its store and returns a Matplotlib figure.
+
+`figure.savefig("name.pdf")` saves one, and `figure.get_label()` is its caption.
+"""
+
+from raysampler.analysis.figures.areal import area_change, area_maps, area_series, group_totals
+from raysampler.analysis.figures.barcast import field_maps, proxy_fit, regional_series
+from raysampler.analysis.figures.chains import traces
+from raysampler.analysis.figures.polls import house_effects, poll_trends, seat_distribution, win_map, win_probabilities
+from raysampler.analysis.figures.rollcall import (
+    confidence_bins,
+    district_trajectories,
+    feature_maps,
+    member_positions,
+    sorted_correlations,
+    vote_effects,
+)
+
+__all__ = [
+    "area_change",
+    "area_maps",
+    "area_series",
+    "confidence_bins",
+    "district_trajectories",
+    "feature_maps",
+    "field_maps",
+    "group_totals",
+    "house_effects",
+    "member_positions",
+    "poll_trends",
+    "proxy_fit",
+    "regional_series",
+    "seat_distribution",
+    "sorted_correlations",
+    "traces",
+    "vote_effects",
+    "win_map",
+    "win_probabilities",
+]
