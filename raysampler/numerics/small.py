@@ -1,7 +1,7 @@
 """Vectors and matrices whose sizes are known when a kernel is compiled, so that they live in registers.
 
-A size is passed as the length of a tuple, which is part of its type. The helpers take their loop bounds from their
-output, and once inlined those are constants.
+A size is passed as the length of a tuple, which is part of its type. Each helper takes it too: LLVM will not fully
+unroll a loop that it has already compiled for an unknown length.
 """
 
 import math
@@ -18,7 +18,7 @@ from raysampler.numerics.jit import inline
 Size = tuple[int, ...]
 
 
-def size(length: int) -> Size:
+def size_of(length: int) -> Size:
     """A length that kernels are compiled for."""
     return (0,) * length
 
@@ -64,65 +64,65 @@ stack_stream: Any = _stream
 
 
 @inline
-def load(source: np.ndarray, out: np.ndarray) -> None:
-    """Copy a matrix into a small one."""
-    for a in range(out.shape[0]):
-        for b in range(out.shape[1]):
+def load(size: Size, source: np.ndarray, out: np.ndarray) -> None:
+    """Copy a square matrix."""
+    for a in range(len(size)):
+        for b in range(len(size)):
             out[a, b] = source[a, b]
 
 
 @inline
-def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """out = left right, for a square `left`."""
-    for a in range(out.shape[0]):
-        for b in range(out.shape[1]):
+def multiply(size: Size, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """out = left right, all square."""
+    for a in range(len(size)):
+        for b in range(len(size)):
             total = -0.0  # the compiler may drop an addition to -0.0, but not one to 0.0
-            for c in range(out.shape[0]):
+            for c in range(len(size)):
                 total += left[a, c] * right[c, b]
             out[a, b] = total
 
 
 @inline
-def lower_times(lower: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+def lower_times(size: Size, lower: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out = lower x, for a vector x."""
-    for a in range(len(out)):
+    for a in range(len(size)):
         total = -0.0
-        for c in range(len(out)):
+        for c in range(len(size)):
             if c <= a:
                 total += lower[a, c] * x[c]
         out[a] = total
 
 
 @inline
-def upper_times(lower: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+def upper_times(size: Size, lower: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out = lower' x, for a vector x."""
-    for a in range(len(out)):
+    for a in range(len(size)):
         total = -0.0
-        for c in range(len(out)):
+        for c in range(len(size)):
             if c >= a:
                 total += lower[c, a] * x[c]
         out[a] = total
 
 
 @inline
-def gram(lower: np.ndarray, out: np.ndarray) -> None:
+def gram(size: Size, lower: np.ndarray, out: np.ndarray) -> None:
     """out = lower' lower."""
-    for a in range(len(out)):
-        for b in range(len(out)):
+    for a in range(len(size)):
+        for b in range(len(size)):
             total = -0.0
-            for c in range(len(out)):
+            for c in range(len(size)):
                 if c >= a and c >= b:
                     total += lower[c, a] * lower[c, b]
             out[a, b] = total
 
 
 @inline
-def inverse_root(square: np.ndarray, out: np.ndarray) -> None:
+def inverse_root(size: Size, square: np.ndarray, out: np.ndarray) -> None:
     """Set `out` to the inverse of the lower Cholesky factor, so that out' out inverts `square`.
 
     Only the lower triangle of `square` is read, and it is overwritten. `out` must be zero on entry.
     """
-    n = len(out)
+    n = len(size)
     for k in range(n):
         out[k, k] = 1.0
     for k in range(n):
@@ -142,9 +142,9 @@ def inverse_root(square: np.ndarray, out: np.ndarray) -> None:
 
 
 @inline
-def invert_lower(lower: np.ndarray, out: np.ndarray) -> None:
+def invert_lower(size: Size, lower: np.ndarray, out: np.ndarray) -> None:
     """Fill the lower triangle of `out` with the inverse of a lower triangular matrix."""
-    for a in range(len(out)):
+    for a in range(len(size)):
         out[a, a] = 1 / lower[a, a]
         for b in range(a):
             total = 0.0

@@ -27,7 +27,7 @@ def masked_root(outcomes: Size, square: np.ndarray, mask: np.ndarray, wanted: bo
     for a in range(len(outcomes)):
         for b in range(len(outcomes)):
             part[a, b] = square[a, b] if mask[a] == wanted and mask[b] == wanted else 1.0 * (a == b)
-    inverse_root(part, out)
+    inverse_root(outcomes, part, out)
     for a in range(len(outcomes)):
         if mask[a] != wanted:
             out[a, a] = 0.0
@@ -55,7 +55,7 @@ def weigh_units(
         for group in range(units.area_start[j], units.area_start[j + 1]):
             root, inverse = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
             masked_root(outcomes, sigma_delta[j], units.seen[group], True, root)
-            gram(root, inverse)
+            gram(outcomes, root, inverse)
             for row in range(units.group_start[group], units.group_start[group + 1]):
                 t, count = units.step[row], units.count[row]
                 if t < 0:
@@ -86,8 +86,8 @@ def integrate_mu(
     n = len(outcomes)
     for block in range(first, stop):
         whitener, prior = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-        invert_lower(root_epsilon[layout.region[layout.start[block]]], whitener)
-        gram(whitener, prior)
+        invert_lower(outcomes, root_epsilon[layout.region[layout.start[block]]], whitener)
+        gram(outcomes, whitener, prior)
         for j in range(layout.start[block], layout.start[block + 1]):
             for t in range(shift.shape[1]):
                 if not occupied[j, t]:
@@ -98,14 +98,14 @@ def integrate_mu(
                     continue
                 data, both, root = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
                 covariance, gain = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-                load(unit_precision[j, t], data)
+                load(outcomes, unit_precision[j, t], data)
                 for a in range(n):
                     for b in range(n):
                         both[a, b] = data[a, b] + prior[a, b]
-                inverse_root(both, root)
-                gram(root, covariance)
-                multiply(prior, covariance, gain)
-                multiply(gain, data, both)
+                inverse_root(outcomes, both, root)
+                gram(outcomes, root, covariance)
+                multiply(outcomes, prior, covariance, gain)
+                multiply(outcomes, gain, data, both)
                 for a in range(n):
                     total = -0.0
                     for b in range(n):
@@ -135,7 +135,7 @@ def score_cells(
     n = len(outcomes)
     for j in range(layout.start[first], layout.start[stop]):
         factor, steady = matrix(outcomes, outcomes), vector(outcomes)
-        load(root_u[layout.region[j]], factor)
+        load(outcomes, root_u[layout.region[j]], factor)
         for p in range(len(design.moving)):
             if not design.moving[p]:
                 for a in range(n):
@@ -146,7 +146,7 @@ def score_cells(
                     steady[a] += eta[j, q, a] * design.x[j, design.varying[q], 0]
         for t in range(mean.shape[1]):
             u = vector(outcomes)
-            lower_times(factor, walk[j, t], u)
+            lower_times(outcomes, factor, walk[j, t], u)
             for a in range(n):
                 mean[j, t, a] = steady[a] + u[a]
         for p in range(len(design.moving)):
@@ -195,7 +195,7 @@ def draw_noise(
     for block in range(first, stop):
         reseed(rng, key, block)
         whitener, total = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-        invert_lower(root_epsilon[layout.region[layout.start[block]]], whitener)
+        invert_lower(outcomes, root_epsilon[layout.region[layout.start[block]]], whitener)
         for j in range(layout.start[block], layout.start[block + 1]):
             for t in range(noise.shape[1]):
                 if not occupied[j, t]:
@@ -203,11 +203,11 @@ def draw_noise(
                         noise[j, t, a] = normal(rng) if everywhere else 0.0
                     continue
                 z, epsilon = vector(outcomes), vector(outcomes)
-                lower_times(mu_root[j, t], score[j, t], z)
+                lower_times(outcomes, mu_root[j, t], score[j, t], z)
                 for a in range(n):
                     z[a] += normal(rng)
-                upper_times(mu_root[j, t], z, epsilon)
-                lower_times(whitener, epsilon, z)
+                upper_times(outcomes, mu_root[j, t], z, epsilon)
+                lower_times(outcomes, whitener, epsilon, z)
                 for a in range(n):
                     noise[j, t, a] = z[a]
                     slope = score[j, t, a]
@@ -227,9 +227,9 @@ def add_effects(
     """Add to each cell its region's Cholesky factor times its `white` effect."""
     for j in range(layout.start[first], layout.start[stop]):
         lower = matrix(outcomes, outcomes)
-        load(factor[layout.region[j]], lower)
+        load(outcomes, factor[layout.region[j]], lower)
         for t in range(out.shape[1]):
             effect = vector(outcomes)
-            lower_times(lower, white[j, t], effect)
+            lower_times(outcomes, lower, white[j, t], effect)
             for a in range(len(outcomes)):
                 out[j, t, a] += effect[a]

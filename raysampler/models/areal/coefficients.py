@@ -10,27 +10,27 @@ from raysampler.numerics.streams import stream
 
 
 @inline
-def area_slope(design: Design, j: int, p: int, score: np.ndarray, out: np.ndarray) -> None:
+def area_slope(outcomes: Size, design: Design, j: int, p: int, score: np.ndarray, out: np.ndarray) -> None:
     """Add to `out` the slope of area j's log likelihood in the coefficients of predictor p."""
     for t in range(score.shape[1]):
-        for a in range(len(out)):
+        for a in range(len(outcomes)):
             out[a] += design.x[j, p, t] * score[j, t, a]
 
 
 @inline
 def area_curvature(
-    design: Design, j: int, p: int, q: int, precision: np.ndarray, total: np.ndarray, out: np.ndarray
+    outcomes: Size, design: Design, j: int, p: int, q: int, precision: np.ndarray, total: np.ndarray, out: np.ndarray
 ) -> None:
     """Add its curvature across predictors p and q. `total` is that of the intercept, once p or q is not 0."""
     if design.moving[p] or design.moving[q] or p + q == 0:
         for t in range(precision.shape[1]):
             weight = design.x[j, p, t] * design.x[j, q, t]
-            for a in range(len(out)):
-                for b in range(len(out)):
+            for a in range(len(outcomes)):
+                for b in range(len(outcomes)):
                     out[a, b] += weight * precision[j, t, a, b]
     else:
-        for a in range(len(out)):
-            for b in range(len(out)):
+        for a in range(len(outcomes)):
+            for b in range(len(outcomes)):
                 out[a, b] = design.x[j, p, 0] * design.x[j, q, 0] * total[a, b]
 
 
@@ -55,10 +55,10 @@ def measure_coefficients(
     for block in range(first, stop):
         for j in range(layout.start[block], layout.start[block + 1]):
             total = matrix(outcomes, outcomes)
-            area_curvature(design, j, 0, 0, precision, total, total)
+            area_curvature(outcomes, design, j, 0, 0, precision, total, total)
             for p in range(len(design.moving)):
                 slope = vector(outcomes)
-                area_slope(design, j, p, score, slope)
+                area_slope(outcomes, design, j, p, score, slope)
                 for c in range(directions.start[p], directions.start[p + 1]):
                     field = directions.field[c]
                     for a in range(n):
@@ -68,7 +68,7 @@ def measure_coefficients(
                             slopes[block, c, a] -= strain * eta[j, field, a] / tau2[a, field]
                 for q in range(p + 1):
                     curvature = matrix(outcomes, outcomes)
-                    area_curvature(design, j, p, q, precision, total, curvature)
+                    area_curvature(outcomes, design, j, p, q, precision, total, curvature)
                     for c in range(directions.start[p], directions.start[p + 1]):
                         for d in range(directions.start[q], min(directions.start[q + 1], c + 1)):
                             both, out = weight[0, j, c] * weight[0, j, d], curvatures[block, c, d]

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from raysampler import readers
 from raysampler.errors import InputError
 from raysampler.models.areal.settings import ArealSettings
 from raysampler.models.areal.transform import Transform, default_offset
-from raysampler.readers import Table, match_ids, read_graph, read_table
+from raysampler.readers import Table, match_ids, read_graph, read_outlines, read_table
 from raysampler.readers.ids import listed
 from raysampler.spatial.graph import Graph
 
@@ -76,7 +75,11 @@ def clean_tables(survey: Survey, settings: ArealSettings) -> dict[str, pd.DataFr
     areas = {**survey.places, s.area: ids}
     if s.region is not None:
         areas[s.region] = survey.regions[survey.region]
-    units = {s.area: ids[survey.area], s.time: survey.times[survey.step], **dict(zip(s.outcomes, survey.y.T, strict=True))}
+    units = {
+        s.area: ids[survey.area],
+        s.time: survey.times[survey.step],
+        **dict(zip(s.outcomes, survey.y.T, strict=True)),
+    }
     covariates = {s.area: ids.repeat(len(survey.times)), s.time: np.tile(survey.times, len(ids))}
     covariates |= {name: survey.x[:, p].ravel() for p, name in enumerate(s.predictors)}
     tables = {"observations": units, "covariates": covariates, "areas": {s.area: ids} | areas}
@@ -107,9 +110,10 @@ class _Source:
             raise self.table.error(row, f"{place(cell[row])} already has another '{name}'. Keep one of the two.")
         if len(cells) < len(self.ids) * width:
             absent = np.setdiff1d(np.arange(len(self.ids) * width), cells)
+            steps = "" if step is None else f" at each step, {self.times[0]} to {self.times[-1]}"
             raise InputError(
                 f"{self.table.origin} has no '{name}' for {place(absent[0])} ({len(absent):,} missing in all). "
-                f"Add a row for every area{'' if step is None else f' at each step, {self.times[0]} to {self.times[-1]}'}."
+                f"Add a row for every area{steps}."
             )
         return values[first].reshape(-1, width)
 
@@ -142,7 +146,9 @@ def _time_steps(tables: list[Table], column: str, stated: int | None) -> tuple[n
         return table.error(int((times == time).argmax()), f"{column} {time} {text}")
 
     if (astray := (found - found[0]) % step != 0).any():
-        raise error(found[astray][0], f"is not a whole number of steps of {step} from {found[0]}. Correct it or `step`.")
+        raise error(
+            found[astray][0], f"is not a whole number of steps of {step} from {found[0]}. Correct it or `step`."
+        )
     if len(gaps):
         at = int(gaps.argmax())
         if gaps[at] > max((1000 if stated else 25) * step, 2 * (found[-1] - found[0] - gaps[at])):
@@ -150,7 +156,9 @@ def _time_steps(tables: list[Table], column: str, stated: int | None) -> tuple[n
             cure = "Correct it" if stated else f"Correct it, or state step = {step} if the gap is real"
             raise error(found[stray], f"leaves {gaps[at] // step - 1:,} empty steps next to {found[near]}. {cure}.")
     if (found[-1] - found[0]) // step > max(10_000, 20 * len(found)):
-        raise error(found[-1], f"is {(found[-1] - found[0]) // step:,} steps from the start. Use a coarser unit of time.")
+        raise error(
+            found[-1], f"is {(found[-1] - found[0]) // step:,} steps from the start. Use a coarser unit of time."
+        )
     return np.arange(found[0], found[-1] + 1, step), [(times - found[0]) // step for times in columns]
 
 
@@ -184,7 +192,9 @@ def _transform(units: Table, y: np.ndarray, s: ArealSettings) -> Transform:
     if s.transform != "none":
         for row, m in np.argwhere(y < 0 if s.log_offset is None else y + offset <= 0)[:1]:
             cure = f"set log_offset above {abs(np.nanmin(y[:, m])):g}" if s.transform == "log" else "remove `transform`"
-            raise units.error(row, f"'{s.outcomes[m]}' is {y[row, m]:g}, which has no {s.transform}. Correct it, or {cure}.")
+            raise units.error(
+                row, f"'{s.outcomes[m]}' is {y[row, m]:g}, which has no {s.transform}. Correct it, or {cure}."
+            )
     return Transform(s.transform, offset)
 
 
@@ -195,6 +205,6 @@ def _places(areas: Table | None, graph: Graph, s: ArealSettings) -> dict[str, np
         if areas.has("lon") and areas.has("lat"):
             places |= {name: areas.numbers(name, missing=True) for name in ("lon", "lat")}
     if s.outlines is not None:
-        shapes = readers.read_outlines(s.outlines, "outlines", s.reading, graph.ids)
+        shapes = read_outlines(s.outlines, "outlines", s.reading, graph.ids)
         places[OUTLINE] = np.array([shapes[label].wkt if label in shapes else "" for label in graph.ids], dtype=object)
     return places

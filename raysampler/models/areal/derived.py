@@ -66,7 +66,9 @@ def direct_estimates(run: xr.DataTree) -> xr.Dataset:
     """Each cell's sample mean `direct`, its standard error `direct_se` and its count `units`, in original units."""
     constant = run["constant_data"].to_dataset()
     suffix = "_original" if "direct_original" in constant else ""
-    return xr.Dataset({name: constant[name + suffix] for name in ("direct", "direct_se")} | {"units": constant["units"]})
+    return xr.Dataset(
+        {name: constant[name + suffix] for name in ("direct", "direct_se")} | {"units": constant["units"]}
+    )
 
 
 def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,14 +4,19 @@ As a field is scaled, a partner takes up the change in each area's level: eta's 
 the first step of u. The second is the move between the two terms that compete for an area's level.
 """
 
+import math
+
 import numpy as np
 
 from raysampler.models.areal.arrays import Design, Layout, Neighbours
 from raysampler.models.areal.coefficients import area_curvature, area_slope
 from raysampler.models.areal.conditionals import draw_rho, draw_scale
+from raysampler.models.areal.paths import best_reflection
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.small import Size, invert_lower, matrix, vector
-from raysampler.numerics.streams import stream
+from raysampler.numerics.streams import Stream, normal, stream
+
+_MOST_SCANS = 16
 
 
 @lean
@@ -31,15 +36,15 @@ def measure_fields(
     n = len(outcomes)
     for j in range(layout.start[first], layout.start[stop]):
         total = matrix(outcomes, outcomes)
-        area_curvature(design, j, 0, 0, precision, total, total)
+        area_curvature(outcomes, design, j, 0, 0, precision, total, total)
         for c in range(len(channels)):
             slope = vector(outcomes)
-            area_slope(design, j, channels[c], score, slope)
+            area_slope(outcomes, design, j, channels[c], score, slope)
             for a in range(n):
                 slopes[c * n + a, j] = slope[a]
             for d in range(len(channels)):
                 curvature = matrix(outcomes, outcomes)
-                area_curvature(design, j, channels[c], channels[d], precision, total, curvature)
+                area_curvature(outcomes, design, j, channels[c], channels[d], precision, total, curvature)
                 for a in range(n):
                     for b in range(n):
                         curvatures[c * n + a, d * n + b, j] = curvature[a, b]
@@ -61,8 +66,34 @@ def _car_products(neighbours: Neighbours, x: np.ndarray, y: np.ndarray) -> tuple
     return square, cross, mixed_square, mixed_cross
 
 
+@lean
+def _scan_field(
+    rng: Stream,
+    neighbours: Neighbours,
+    rho: float,
+    weight: float,
+    shift: np.ndarray,
+    precision: np.ndarray,
+    field: np.ndarray,
+) -> tuple[float, float]:
+    """One over-relaxed Gibbs scan of a field with prior precision `weight`. Returns the changes in x'Dx and x'Wx."""
+    reflection = best_reflection(rho, len(field))
+    spread, square, cross = math.sqrt(1 - reflection**2), 0.0, 0.0
+    for j in range(len(field)):
+        around = 0.0
+        for edge in range(neighbours.indptr[j], neighbours.indptr[j + 1]):
+            around += field[neighbours.indices[edge]]
+        variance, old = 1 / (precision[j] + weight * neighbours.degree[j]), field[j]
+        own = (1 + reflection) * variance * shift[j] - reflection * old + spread * math.sqrt(variance) * normal(rng)
+        new = field[j] = own + (1 + reflection) * variance * rho * weight * around
+        square += neighbours.degree[j] * (new * new - old * old)
+        cross += 2 * (new - old) * around
+    return square, cross
+
+
 @kernel
 def draw_field_scales(
+    outcomes: Size,
     key: int,
     region: np.ndarray,
     neighbours: Neighbours,
@@ -74,6 +105,8 @@ def draw_field_scales(
     bounds: np.ndarray,
     table: np.ndarray,
     root_u: np.ndarray,
+    adapting: bool,
+    data_share: np.ndarray,
     rho_v: np.ndarray,
     tau2: np.ndarray,
     rho_eta: np.ndarray,
@@ -85,7 +118,7 @@ def draw_field_scales(
     rng = stream(key, 0)
     whitener = np.zeros((len(root_u), n, n))
     for r in range(len(root_u)):
-        invert_lower(root_u[r], whitener[r])
+        invert_lower(outcomes, root_u[r], whitener[r])
     # One row for each field, and then one for each outcome's first v, with the rho and precision of each.
     rows, rho, weight = np.empty(((varying + 1) * n, areas)), np.empty((varying + 1) * n), np.ones((varying + 1) * n)
     for row in range(len(rows)):
@@ -95,15 +128,29 @@ def draw_field_scales(
             weight[row] = 1 / tau2[m, q]
         for j in range(areas):
             rows[row, j] = eta[j, q, m] if q < varying else walk[j, 0, m]
-    taken, moved = np.empty(areas), np.empty((n, areas))
+    before, shift, taken, moved = np.empty(areas), np.empty(areas), np.empty(areas), np.empty((n, areas))
 
     for row in range(varying * n):
         q, m = row // n, row % n
         field, base = rows[row], level * n + m
+        own, share = curvatures[row, row], 0.0
+        for j in range(areas):
+            before[j], shift[j] = field[j], slopes[row, j] + own[j] * field[j]
+        if adapting:
+            for j in range(areas):
+                share += own[j] / (own[j] + weight[row] * neighbours.degree[j]) / areas
+            data_share[m, q] += 0.02 * (share - data_share[m, q])
         square, cross, _, _ = _car_products(neighbours, field, field)
-        rho[row], weight[row] = draw_rho(
-            rng, rho[row], bounds, table, 1, areas + 2 * shape, square + 2 * scale[m, q], cross
-        )
+        for scan in range(1 + int(min(0.25 / data_share[m, q] ** 2, areas / 40, _MOST_SCANS))):
+            if scan:
+                more_square, more_cross = _scan_field(rng, neighbours, rho[row], weight[row], shift, own, field)
+                square, cross = square + more_square, cross + more_cross
+            rho[row], weight[row] = draw_rho(
+                rng, rho[row], bounds, table, 1, areas + 2 * shape, square + 2 * scale[m, q], cross
+            )
+        for other in range(len(slopes)):
+            for j in range(areas):
+                slopes[other, j] -= curvatures[row, other, j] * (field[j] - before[j])
 
         by_walk = q == level or level == varying
         partner, partners = (varying * n + m, n - m) if by_walk else (base, 1)
@@ -130,7 +177,9 @@ def draw_field_scales(
         weight[row] /= (1 + amount) ** 2
         for other in range(len(slopes)):
             for j in range(areas):
-                slopes[other, j] -= amount * (curvatures[row, other, j] * field[j] - curvatures[base, other, j] * taken[j])
+                slopes[other, j] -= amount * (
+                    curvatures[row, other, j] * field[j] - curvatures[base, other, j] * taken[j]
+                )
         for j in range(areas):
             field[j] *= 1 + amount
         for k in range(partners):

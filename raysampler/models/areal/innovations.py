@@ -65,6 +65,7 @@ def measure_innovations(
 
 @kernel
 def shift_beta(
+    outcomes: Size,
     key: int,
     pairs: Pairs,
     sums: np.ndarray,
@@ -84,7 +85,7 @@ def shift_beta(
     regions, size = len(root_u), n * predictors
     whitener, precision, change = np.zeros((regions, n, n)), np.zeros((size, size)), np.zeros(size)
     for r in range(regions):
-        invert_lower(root_u[r], whitener[r])
+        invert_lower(outcomes, root_u[r], whitener[r])
     for slot in range(len(sums)):
         for a in range(n + predictors):
             for b in range(n):
@@ -127,6 +128,7 @@ def shift_beta(
 
 @kernel
 def draw_walk_covariances(
+    outcomes: Size,
     key: int,
     pairs: Pairs,
     products: np.ndarray,
@@ -149,7 +151,7 @@ def draw_walk_covariances(
     rng = stream(key, 0)
     own, precision = np.zeros((regions, n, n)), np.zeros((n, n))
     for r in range(regions):
-        invert_lower(root_u[r], precision)
+        invert_lower(outcomes, root_u[r], precision)
         whiten(precision, scale, own[r])
         for a in range(n):
             rows[r, a, a] = 1.0
@@ -158,7 +160,7 @@ def draw_walk_covariances(
     for m in range(n):
         freedom = square = cross = 0.0
         for r in range(regions):
-            load(own[r], precision)
+            load(outcomes, own[r], precision)
             rows[r, m, m] = 0.0
             for pair in range(pairs.start[r], pairs.start[r + 1]):
                 s = pairs.regions[pair, 1]
@@ -201,7 +203,7 @@ def restate_walks(
     """Carry out the two changes above: walk becomes rows (walk - taken x)."""
     for j in range(layout.start[first], layout.start[stop]):
         r, lower, lost = layout.region[j], matrix(outcomes, outcomes), vector(outcomes)
-        load(rows[r], lower)
+        load(outcomes, rows[r], lower)
         for t in range(walk.shape[1]):
             if t == 0 or design.any_moving:
                 for a in range(len(outcomes)):
@@ -212,6 +214,6 @@ def restate_walks(
             left, new = vector(outcomes), vector(outcomes)
             for a in range(len(outcomes)):
                 left[a] = walk[j, t, a] - lost[a]
-            lower_times(lower, left, new)
+            lower_times(outcomes, lower, left, new)
             for a in range(len(outcomes)):
                 walk[j, t, a] = new[a]

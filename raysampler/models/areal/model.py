@@ -100,6 +100,7 @@ class Areal(BuiltinModel[ArealSettings]):
             "tau2_eta": 0.3 * np.outer(spread.total, 1 / size[self._varying]) * rng.lognormal(0, 1, fields),
             "rho_eta": inside(self._priors.rho_eta, fields),
             "rho_v": inside(self._priors.rho_v, (n,)),
+            "data_share": np.full(fields, 0.1),
         }
 
     def sweep(self, state: State, sweep: Sweep) -> None:
@@ -149,7 +150,9 @@ class Areal(BuiltinModel[ArealSettings]):
         for p, name in enumerate(self._predictors[1:]):
             traits = ["by area and step" if sampler.design.moving[p + 1] else "constant in time"]
             traits += ["standardised"] * settings["standardize"]
-            lines.append(f"predictor {name}: {survey.x[:, p].min():.4g} to {survey.x[:, p].max():.4g}, {', '.join(traits)}")
+            lines.append(
+                f"predictor {name}: {survey.x[:, p].min():.4g} to {survey.x[:, p].max():.4g}, {', '.join(traits)}"
+            )
         lines.append(f"varying by area: {listed(settings['varying']) or 'nothing'}")
         priors = {name: prior for name, prior in settings["priors"].items() if name in self._dims()}
         return lines + [
@@ -176,7 +179,9 @@ class Areal(BuiltinModel[ArealSettings]):
             "unit_time": ("unit", survey.times[survey.step[rows]]),
         }
         constant |= {"outline" if name == OUTLINE else name: ("area", v) for name, v in survey.places.items()}
-        scales = {"": survey.transform.forward(survey.y)} | ({} if survey.transform.name == "none" else {"_original": survey.y})
+        scales = {"": survey.transform.forward(survey.y)} | (
+            {} if survey.transform.name == "none" else {"_original": survey.y}
+        )
         for suffix, y in scales.items():
             count, mean, variance = summarise_groups(self._cells(), y, shape[0] * shape[1])
             constant["units"] = (dims, count.astype(np.int64).reshape(shape))

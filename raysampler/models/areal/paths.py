@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from raysampler.models.areal.arrays import Design, Layout, Neighbours
+from raysampler.models.areal.conditionals import draw_normal
 from raysampler.numerics.jit import inline, lean
 from raysampler.numerics.small import (
     Size,
@@ -22,7 +23,13 @@ from raysampler.numerics.small import (
     vector,
 )
 from raysampler.numerics.streams import normal, reseed
-from raysampler.models.areal.conditionals import draw_normal
+
+
+@lean
+def best_reflection(rho: float, areas: int) -> float:
+    """The over-relaxation that is fastest for the smoothest patterns of a CAR field on a map of this many areas."""
+    gap = math.sqrt(1 - (max(rho, 0.0) * areas / (areas + 10)) ** 2)
+    return min((1 - gap) / (1 + gap), 0.85)
 
 
 @lean
@@ -61,7 +68,7 @@ def draw_paths(
     for block in range(offset + first, offset + stop):
         reseed(rng, key, block)
         factor = matrix(outcomes, outcomes)
-        load(root_u[layout.region[layout.start[block]]], factor)
+        load(outcomes, root_u[layout.region[layout.start[block]]], factor)
         for j in range(layout.start[block], layout.start[block + 1]):
             degree = neighbours.degree[j]
             corner, corner_side = matrix(effects, effects), vector(effects)
@@ -74,10 +81,10 @@ def draw_paths(
 
             covariance, carried, carried_side = matrix(outcomes, outcomes), matrix(effects, outcomes), vector(outcomes)
             around, pull = vector(outcomes), vector(outcomes)
-            _neighbours_step(neighbours, j, 0, walk, around, pull)
+            _neighbours_step(outcomes, neighbours, j, 0, walk, around, pull)
             for t in range(steps):
                 data, slope, fixed = matrix(outcomes, outcomes), vector(outcomes), vector(outcomes)
-                load(precision[j, t], data)
+                load(outcomes, precision[j, t], data)
                 for p in range(beta.shape[1]):
                     for a in range(n):
                         fixed[a] += beta[a, p] * design.x[j, p, t]
@@ -87,15 +94,15 @@ def draw_paths(
                         slope[a] -= data[a, b] * fixed[b]
 
                 side, next_pull = vector(outcomes), vector(outcomes)
-                upper_times(factor, slope, side)
+                upper_times(outcomes, factor, slope, side)
                 if t + 1 < steps:
-                    _neighbours_step(neighbours, j, t + 1, walk, around, next_pull)
+                    _neighbours_step(outcomes, neighbours, j, t + 1, walk, around, next_pull)
                 for a in range(n):
                     side[a] += rho_v[a] * (pull[a] - next_pull[a]) + degree * carried_side[a]
                     pull[a] = next_pull[a]
 
                 mixed, pivot, root = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-                multiply(data, factor, mixed)
+                multiply(outcomes, data, factor, mixed)
                 for a in range(n):
                     pivot[a, a] = 2 * degree if t + 1 < steps else degree
                     for b in range(n):
@@ -103,19 +110,19 @@ def draw_paths(
                             if c >= a:
                                 pivot[a, b] += factor[c, a] * mixed[c, b]
                         pivot[a, b] -= degree * degree * covariance[a, b]
-                inverse_root(pivot, root)
-                gram(root, covariance)
+                inverse_root(outcomes, pivot, root)
+                gram(outcomes, root, covariance)
 
                 solved, border, x = vector(outcomes), matrix(effects, outcomes), vector(effects)
-                lower_times(root, side, solved)
-                upper_times(root, solved, carried_side)
+                lower_times(outcomes, root, side, solved)
+                upper_times(outcomes, root, solved, carried_side)
                 for e in range(width):
                     x[e] = design.x[j, design.varying[e // n], t]
                     column, reduced = vector(outcomes), vector(outcomes)
                     for a in range(n):
                         column[a] = x[e] * mixed[e % n, a] + degree * carried[e, a]
-                    lower_times(root, column, reduced)
-                    upper_times(root, reduced, column)
+                    lower_times(outcomes, root, column, reduced)
+                    upper_times(outcomes, root, reduced, column)
                     gain = x[e] * slope[e % n]
                     for a in range(n):
                         kept[t, a, n + e] = border[e, a] = reduced[a]
@@ -143,24 +150,24 @@ def draw_paths(
             later = vector(outcomes)
             for t in range(steps - 1, -1, -1):
                 z = vector(outcomes)
-                lower_times(kept[t], later, z)
+                lower_times(outcomes, kept[t], later, z)
                 for a in range(n):
                     own = kept[t, a, last] + spread * normal(rng)
                     for e in range(width):
                         own -= kept[t, a, n + e] * corner_side[e]
                     z[a] = own + degree * z[a]
-                upper_times(kept[t], z, later)
+                upper_times(outcomes, kept[t], z, later)
                 for a in range(n):
                     walk[j, t, a] = (1 + reflection) * later[a] - reflection * walk[j, t, a]
 
 
 @inline
 def _neighbours_step(
-    neighbours: Neighbours, j: int, t: int, walk: np.ndarray, around: np.ndarray, out: np.ndarray
+    outcomes: Size, neighbours: Neighbours, j: int, t: int, walk: np.ndarray, around: np.ndarray, out: np.ndarray
 ) -> None:
     """Add the neighbours' v at step t to a zero `out`. `around` carries the sum of their walks from step to step."""
     for edge in range(neighbours.indptr[j], neighbours.indptr[j + 1]):
-        for a in range(len(out)):
+        for a in range(len(outcomes)):
             out[a] += walk[neighbours.indices[edge], t, a]
-    for a in range(len(out)):
+    for a in range(len(outcomes)):
         around[a], out[a] = out[a], out[a] - around[a]

@@ -105,7 +105,9 @@ def _array(numbers: Numbers, shapes: list[tuple[int, ...]], key: str, cure: str)
     return array
 
 
-def _by_outcome(numbers: Numbers, outcomes: int, columns: int, key: str, noun: str, positive: bool = True) -> np.ndarray:
+def _by_outcome(
+    numbers: Numbers, outcomes: int, columns: int, key: str, noun: str, positive: bool = True
+) -> np.ndarray:
     cure = f"a list of {outcomes} (one an outcome), or {outcomes} lists of {columns} (one a {noun})"
     array = _array(numbers, [(), (outcomes,), (outcomes, columns)], key, cure)
     if positive and (array <= 0).any():

@@ -13,12 +13,10 @@ from scipy import sparse
 
 from raysampler.models.areal import arrays, cells, coefficients, fields, innovations, paths, stretches, units
 from raysampler.models.areal.priors import PriorArrays
-from raysampler.numerics.small import size
+from raysampler.numerics.small import size_of
 from raysampler.protocol import State, Sweep
 from raysampler.spatial.blocks import partition
 from raysampler.spatial.car import log_determinant_table
-
-REFLECTION = 0.0
 
 
 class Evidence(NamedTuple):
@@ -66,7 +64,7 @@ class Sampler:
         self.channels = varying if 0 in varying else np.append(varying, 0)
         self.intercept = int(np.argmin(self.channels))  # its place in eta, or Q if it does not vary
         n = len(priors.beta_mean)
-        self.outcomes, self.entries, self.effects = size(n), size(n * (n + 1) // 2), size(n * len(varying))
+        self.outcomes, self.entries, self.effects = size_of(n), size_of(n * (n + 1) // 2), size_of(n * len(varying))
 
     def observe(self, area: np.ndarray, step: np.ndarray, y: np.ndarray) -> None:
         """Take the units, on the model's scale, with `area` in the user's order."""
@@ -104,9 +102,10 @@ class Sampler:
     def draw_paths(self, state: State, sweep: Sweep, work: Work) -> None:
         n = len(self.outcomes)
         scratch = np.empty((self.blocks, self.steps, n, n + len(self.effects) + 1))
+        reflection = paths.best_reflection(state["rho_v"].max(), self.areas)
         arguments = (
             self.outcomes, self.effects, sweep.key("paths"), self.layout, self.neighbours, self.design, *work.collapsed,
-            state["beta"], state["root_u"], state["rho_v"], state["tau2_eta"], state["rho_eta"], REFLECTION, scratch,
+            state["beta"], state["root_u"], state["rho_v"], state["tau2_eta"], state["rho_eta"], reflection, scratch,
             state["walk"], state["eta"],
         )  # fmt: skip
         # Blocks are stored colour by colour, so one thread can take them all in one call.
@@ -140,8 +139,9 @@ class Sampler:
             slopes, curvatures,
         )  # fmt: skip
         fields.draw_field_scales(
-            sweep.key("fields"), self.layout.region, self.neighbours, self.intercept, slopes, curvatures,
+            self.outcomes, sweep.key("fields"), self.layout.region, self.neighbours, self.intercept, slopes, curvatures,
             self.priors.tau2_shape, self.priors.tau2_scale, self.priors.rho_eta, self.table, state["root_u"],
+            sweep.adapting, state["data_share"],
             state["rho_v"], state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
         )  # fmt: skip
 
@@ -168,11 +168,12 @@ class Sampler:
             state["walk"], sums,
         )  # fmt: skip
         innovations.shift_beta(
-            sweep.key("shift"), pairs, sums, self.beta_prior, state["root_u"], state["rho_v"], state["beta"], products,
+            self.outcomes, sweep.key("shift"), pairs, sums, self.beta_prior,
+            state["root_u"], state["rho_v"], state["beta"], products,
             taken,
         )  # fmt: skip
         innovations.draw_walk_covariances(
-            sweep.key("sigma_u"), pairs, products, self.region_cells, self.steps, *self.priors.sigma_u,
+            self.outcomes, sweep.key("sigma_u"), pairs, products, self.region_cells, self.steps, *self.priors.sigma_u,
             self.priors.rho_v, self.table, state["root_u"], state["rho_v"], rows,
         )  # fmt: skip
         self._share(sweep, innovations.restate_walks, self.layout, self.design, taken, rows, state["walk"])
@@ -233,7 +234,8 @@ class Sampler:
     ) -> np.ndarray:
         sums = np.empty((self.blocks, len(self.entries) + 1, len(self.entries)))
         self._share(
-            sweep, stretches.measure_stretch, self.entries, self.layout, self.occupied, white, evidence.precision, score,
+            sweep, stretches.measure_stretch, self.entries, self.layout, self.occupied,
+            white, evidence.precision, score,
             level, sums,
         )  # fmt: skip
         return sums

@@ -45,7 +45,7 @@ def measure_stretch(
             for t in range(white.shape[1]):
                 if occupied[j, t]:
                     z, data = vector(entries), matrix(outcomes, outcomes)
-                    load(precision[j, t], data)
+                    load(outcomes, precision[j, t], data)
                     for e in range(size):
                         z[e] = white[j, t, _COLUMN[e]] - centre[e]
                         slope[e] += z[e] * score[j, t, _ROW[e]]
@@ -146,8 +146,8 @@ def stretch_walks(
                     curvature[e, f] += inside[e, f] / tau2[_ROW[e], intercept]
 
         before, whitener, prior = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-        load(root_u[r], before)
-        invert_lower(before, whitener)
+        load(outcomes, root_u[r], before)
+        invert_lower(outcomes, before, whitener)
         whiten(whitener, scale, prior)
         draw_factor(rng, root_u[r], df, prior, slope, curvature)
         if len(level):
@@ -184,7 +184,7 @@ def draw_noise_covariances(
         curvature, slope = matrix(entries, entries), vector(entries)
         _add_blocks(blocks, sums, slope, curvature)
         whitener, scatter, rows = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-        invert_lower(root_epsilon[r], whitener)
+        invert_lower(outcomes, root_epsilon[r], whitener)
         whiten(whitener, scale, scatter)
         draw_factor(rng, root_epsilon[r], df, scatter, slope, curvature)
         for a in range(n):
@@ -193,7 +193,7 @@ def draw_noise_covariances(
                 for block in blocks:
                     scatter[a, b] += squares[block, a, b]
         root = matrix(outcomes, outcomes)
-        inverse_root(scatter, root)
+        inverse_root(outcomes, scatter, root)
         for m in range(n):
             bartlett_row(rng, m, cells[r] + df, root, rows)
         divide_right(root_epsilon[r], rows)

@@ -25,10 +25,10 @@ from raysampler.numerics.streams import Stream, normal, reseed
 
 
 @inline
-def _residual(units: Units, group: int, row: int, mu: np.ndarray, out: np.ndarray) -> None:
+def _residual(outcomes: Size, units: Units, group: int, row: int, mu: np.ndarray, out: np.ndarray) -> None:
     """A row as one unit's residual from an area's `mu` (T, M), and zero where missing."""
     t, weight = units.step[row], math.sqrt(units.count[row])
-    for a in range(len(out)):
+    for a in range(len(outcomes)):
         centre = mu[t, a] if t >= 0 and units.seen[group, a] else 0.0
         out[a] = weight * (units.value[row, a] - centre)
 
@@ -40,20 +40,20 @@ def _complete_scatter(
     """Add a group's scatter with its missing outcomes imputed. Its spare units add a Wishart draw, row by row."""
     n, seen = len(outcomes), units.seen[group]
     precision, root, hidden = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-    load(sigma, precision)
-    inverse_root(precision, root)
-    gram(root, precision)
+    load(outcomes, sigma, precision)
+    inverse_root(outcomes, precision, root)
+    gram(outcomes, root, precision)
     masked_root(outcomes, precision, seen, False, hidden)
     spare, stop = units.spare[group], units.group_start[group + 1]
     for row in range(units.group_start[group], stop + n):
         residual, pull, z = vector(outcomes), vector(outcomes), vector(outcomes)
         lead = row - stop
         if lead < 0:
-            _residual(units, group, row, mu, residual)
+            _residual(outcomes, units, group, row, mu, residual)
             for a in range(n):
                 for b in range(n):
                     pull[a] -= precision[a, b] * residual[b]
-            lower_times(hidden, pull, z)
+            lower_times(outcomes, hidden, pull, z)
         elif seen[lead] or spare == 0:
             continue
         else:
@@ -62,7 +62,7 @@ def _complete_scatter(
         for a in range(n):
             if a > lead and not seen[a]:
                 z[a] += normal(rng)
-        upper_times(hidden, z, pull)
+        upper_times(outcomes, hidden, z, pull)
         for a in range(n):
             for b in range(n):
                 scatter[a, b] += (residual[a] + pull[a]) * (residual[b] + pull[b])
@@ -108,7 +108,7 @@ def draw_unit_covariances(
                 else:
                     for row in range(units.group_start[group], units.group_start[group + 1]):
                         residual = vector(outcomes)
-                        _residual(units, group, row, mu[j], residual)
+                        _residual(outcomes, units, group, row, mu[j], residual)
                         for a in range(n):
                             for b in range(n):
                                 scatter[a, b] += residual[a] * residual[b]
@@ -133,9 +133,9 @@ def _draw_regressions(
             for a in range(n):
                 for b in range(n):
                     square[a, b], root[a, b] = sums[m, order[a], order[b]], 0.0
-            inverse_root(square, root)
+            inverse_root(outcomes, square, root)
         bartlett_row(rng, m, counts[m] + df, root, whitener)
-    invert_lower(whitener, factor)
+    invert_lower(outcomes, whitener, factor)
     for a in range(n):
         for b in range(n):
             total = 0.0
@@ -158,8 +158,8 @@ def log_likelihood(outcomes: Size, units: Units, mu: np.ndarray, sigma_delta: np
                     total += count * math.log(root[a, a] / math.sqrt(2 * math.pi))
             for row in range(units.group_start[group], units.group_start[group + 1]):
                 residual, z = vector(outcomes), vector(outcomes)
-                _residual(units, group, row, mu[j], residual)
-                lower_times(root, residual, z)
+                _residual(outcomes, units, group, row, mu[j], residual)
+                lower_times(outcomes, root, residual, z)
                 for a in range(len(outcomes)):
                     total -= z[a] * z[a] / 2
     return total

@@ -1,0 +1,53 @@
+"""The whole sweep must leave the joint distribution of parameters and data unchanged."""
+
+import numpy as np
+import pytest
+
+from tests.areal.cases import Case
+from tests.support.geweke import failures, geweke_z
+
+
+def scores(case, chains=200, sweeps=12):
+    def advance(state, y, sweep):
+        case.sampler.observe(case.area, case.step, y)
+        for index in range(2):
+            case.sampler.sweep(state, type(sweep)(index, sweep.key("chain"), 1))
+
+    def statistics(state, y):
+        chosen = {name: state[name] for name in ("beta", "tau2_eta", "rho_eta", "rho_v")}
+        chosen |= {name: state[name][:, *np.tril_indices(case.n)] for name in ("root_u", "root_epsilon")}
+        at = case.sampler.position
+        chosen |= {"sigma_delta": state["sigma_delta"][at[[0, 2, 4]]][:, *np.tril_indices(case.n)]}
+        chosen |= {"eta": state["eta"][at[[1, 6]]], "walk": state["walk"][at[[2, 3]], -1]}
+        chosen |= {"misfit": case.log_likelihood(state, y), "effects": case.log_effects(state)}
+        v = np.diff(state["walk"][at], axis=1, prepend=0)
+        chosen |= {"smoothness": np.einsum("jtm,jk,ktm->m", v, case.w, v), "first step": (v[:, 0] ** 2).sum(0)}
+        return {f"{name}{at}": value for name, values in chosen.items() for at, value in np.ndenumerate(values)}
+
+    return geweke_z(case.draw_prior, case.draw_data, advance, statistics, chains=chains, sweeps=sweeps)
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_large_map(monkeypatch):
+    """Seven areas would get next to no over-relaxation, and no extra scans of eta."""
+    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.reflection", lambda self, state: 0.6)
+    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.most_scans", 2)
+
+
+@pytest.mark.parametrize(
+    "design", [{}, {"outcomes": 3}, {"varying": (2, 1), "unit_variance": 8.0}], ids=["two", "three", "no intercept"]
+)
+def test_the_sweep_keeps_the_joint_distribution(design):
+    assert not failures(scores(Case(**design)))
+
+
+def test_a_wrong_power_in_the_conditional_of_sigma_u_is_caught():
+    case = Case()
+    case.sampler.region_cells = case.sampler.region_cells + 2
+    assert any("root_u" in name for name in failures(scores(case, chains=80)))
+
+
+def test_leaving_out_the_determinant_of_the_car_prior_is_caught():
+    case = Case()
+    case.sampler.table = np.zeros_like(case.sampler.table)
+    assert any("rho_v" in name for name in failures(scores(case, chains=80)))
