@@ -43,6 +43,8 @@ class Axes:
 
     members: np.ndarray
     rollcalls: np.ndarray
+    bloc: np.ndarray
+    """Each member's side of the year's first axis: 0 or 1."""
 
 
 def find_axes(design: Design, parent: np.ndarray) -> Axes:
@@ -64,7 +66,7 @@ def find_axes(design: Design, parent: np.ndarray) -> Axes:
         rollcalls[rows] = directions * sign
         if linked.sum() > 2 * count and turned[before].any():
             turned[members] = scores @ orthogonal_procrustes(scores[linked], turned[before])[0]
-    return Axes(turned @ _by_size(turned), rollcalls)
+    return Axes(turned @ _by_size(turned), rollcalls, (plain[:, 0] > 0).astype(np.int64))
 
 
 def _by_size(scores: np.ndarray) -> np.ndarray:

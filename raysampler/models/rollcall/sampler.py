@@ -10,6 +10,7 @@ from raysampler.models.rollcall.design import Design
 from raysampler.models.rollcall.evidence import Evidence, collect_apart, collect_years, draw_member_effects
 from raysampler.models.rollcall.member_prior import MemberPrior, draw_gamma
 from raysampler.models.rollcall.probit import draw_block_utilities, log_probabilities
+from raysampler.models.rollcall.slides import LINES, find_lines
 from raysampler.models.rollcall.tiles import draw_tiles, whiten
 from raysampler.numerics.slice import slice_step
 from raysampler.protocol import State, Sweep
@@ -18,6 +19,7 @@ from raysampler.protocol import State, Sweep
 class Sampler:
     """The state adds to the prior's: `x`, `alpha`, `beta`, `b`, the buffet's `sticks`, and the effects' pi and lambda.
 
+    It also splits the members into two fixed `bloc`s, which only steer some of the moves.
     Without `factors` (the paper's M1) the one feature is always on and its x is 1.
     """
 
@@ -50,6 +52,7 @@ class Sampler:
         state = self.prior.draw(rng)
         state["sticks"] = rng.beta(priors.buffet_concentration, 1, features)
         state["b"] = (rng.random(features) < np.cumprod(state["sticks"])) | (not self.factors)
+        state["bloc"] = np.arange(self.votes.members) % 2
         shape = (self.votes.rollcalls, features)
         state["x"] = rng.standard_normal(shape, float32) if self.factors else np.ones(shape, float32)
         for name, size in (("alpha", self.votes.rollcalls), ("beta", self.votes.members)):
@@ -95,16 +98,12 @@ class Sampler:
         factors = np.empty((votes.years, 2, width, width), float32)
         sweep.share(whiten, votes.years, votes.member_start, members, whitened, factors, moments)
         sums = np.empty((tiles[-1, 4] + np.diff(votes.member_start)[tiles[-1, 0]], width), float32)
-        given = (
-            tiles,
-            votes.signs,
-            votes.member_start,
-            whitened,
-            factors,
-            moments,
-            *self._effect_prior(state, "alpha"),
+        lines = np.zeros((votes.years, LINES, width), float32)
+        sweep.share(find_lines, votes.years, votes.member_start, state["bloc"], whitened, factors, moments, lines)
+        given = (tiles, votes.signs, votes.member_start, members, whitened, factors, moments, lines)
+        sweep.share(
+            draw_tiles, len(tiles), sweep.key("tiles"), *given, *self._effect_prior(state, "alpha"), rollcalls, sums
         )
-        sweep.share(draw_tiles, len(tiles), sweep.key("tiles"), *given, rollcalls, sums)
         state["x"][:, live], state["alpha"][:] = rollcalls[:, :-2], rollcalls[:, -1]
 
         gram = np.zeros((votes.years + len(design.apart), width - 1, width - 1))

@@ -26,6 +26,7 @@ def start_state(sampler: Sampler, axes: Axes, count: int, sweep: Sweep) -> State
         _make_triangular(design, y, count)
     state = sampler.prior.start(y, rng)
     state["b"] = np.arange(design.features) < count
+    state["bloc"] = axes.bloc.copy()
     state["sticks"] = np.full(design.features, count / (count + 1))
     state["x"] = np.full((design.votes.rollcalls, design.features), not sampler.factors, np.float32)
     state["alpha"], state["beta"] = np.zeros(design.votes.rollcalls), np.zeros(design.votes.members)

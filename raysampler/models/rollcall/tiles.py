@@ -12,6 +12,7 @@ from numpy import float32
 
 from raysampler.models.rollcall.gaussian import FRESH, OVERSHOOT, draw_effect, factorise, solve_forward
 from raysampler.models.rollcall.probit import draw_utilities
+from raysampler.models.rollcall.slides import LINES, slide
 from raysampler.numerics.distributions import gamma
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.lanes import seed_lanes
@@ -83,6 +84,27 @@ def _draw_rollcall(
     return scale
 
 
+@lean
+def _slide_tile(
+    rng: Stream,
+    rows: np.ndarray,
+    lines: np.ndarray,
+    slab: float,
+    signs: np.ndarray,
+    z: np.ndarray,
+    slopes: np.ndarray,
+    reciprocals: np.ndarray,
+) -> None:
+    count = z.shape[1]
+    for line in range(LINES):
+        for i in range(count):
+            reciprocals[line, i] = float32(1) / slopes[line, i]
+    for j in range(len(rows)):
+        first = 0 if rows[j, -1] == 0 else 2
+        for line in range(first, first + 2):
+            slide(rng, rows[j], lines[line], slab, signs[j * count :], z[j], slopes[line], reciprocals[line])
+
+
 @kernel
 def draw_tiles(
     first: int,
@@ -91,9 +113,11 @@ def draw_tiles(
     tiles: np.ndarray,
     signs: np.ndarray,
     member_start: np.ndarray,
+    members: np.ndarray,
     whitened: np.ndarray,
     factors: np.ndarray,
     moments: np.ndarray,
+    lines: np.ndarray,
     spike_odds: float,
     slab: float,
     rollcalls: np.ndarray,
@@ -107,19 +131,25 @@ def draw_tiles(
     scratch = np.empty(most, float32)
     for tile in range(first, stop):
         rng, t, cell, at = stream(key, tile), tiles[tile, 0], tiles[tile, 3], tiles[tile, 4]
-        rows, members = rollcalls[tiles[tile, 1] : tiles[tile, 2]], whitened[member_start[t] : member_start[t + 1]]
-        flat = scratch[: len(rows) * len(members)]
-        z = flat.reshape(len(rows), len(members))
+        rows, start, count = (
+            rollcalls[tiles[tile, 1] : tiles[tile, 2]],
+            member_start[t],
+            member_start[t + 1] - member_start[t],
+        )
+        flat, cast = scratch[: len(rows) * count], signs[cell : cell + len(rows) * count]
+        z, slopes = flat.reshape(len(rows), count), np.empty((LINES, count), float32)
         white, sums = np.empty((len(rows), width), float32), np.empty((len(rows), width), float32)
         scales = np.empty(len(rows), float32)
+        np.dot(rows, members[start : start + count].T, z)
+        draw_utilities(rng, seed_lanes(rng), cast, flat)
+        np.dot(lines[t], members[start : start + count].T, slopes)
+        _slide_tile(rng, rows, lines[t], slab, cast, z, slopes, np.empty((LINES, count), float32))
         np.dot(rows, factors[t, 0], white)
-        np.dot(white, members.T, z)
-        draw_utilities(rng, seed_lanes(rng), signs[cell : cell + len(flat)], flat)
-        np.dot(z, members, sums)
+        np.dot(z, whitened[start : start + count], sums)
         for j in range(len(rows)):
             scales[j] = _draw_rollcall(rng, white[j], sums[j], np.dot(z[j], z[j]), moments[t], spike_odds, slab)
         np.dot(white, factors[t, 1], rows)
         for j in range(len(rows)):
             for k in range(width):
                 white[j, k] = scales[j] * rows[j, k]
-        np.dot(z.T, white, member_sums[at : at + len(members)])
+        np.dot(z.T, white, member_sums[at : at + count])
