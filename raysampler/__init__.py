@@ -22,6 +22,7 @@ _HOMES = {
     "resume": "engine.api",
     "open_run": "store.reading",
     "summary": "analysis.summary",
+    "report": "analysis.report",
     "export": "analysis.export",
     "brooks_gelman": "analysis.brooks_gelman",
     "prior_predictive": "analysis.predictive",

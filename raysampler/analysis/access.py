@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from raysampler.diagnostics.blocks import by_draw
+from raysampler.engine.cluster import connect
 from raysampler.errors import InputError, suggest
 from raysampler.protocol import Draw
+from raysampler.store.reading import as_run
 
 Run = xr.DataTree | str | Path
 """An open run, or the path or URL of its store."""
@@ -18,6 +21,21 @@ Run = xr.DataTree | str | Path
 Names = str | Sequence[str] | None
 
 _BATCH_BYTES = 64 << 20
+_DERIVED = {
+    "areal": {"area_mean": "area_means"},
+    "barcast": {"regional_mean": "regional_mean"},
+    "polls": {"national_support": "national_support"},
+}
+"""Quantities that can be asked for by name though they are not stored, with the model's function that gives them."""
+
+
+def opened(source: Run | xr.DataArray) -> xr.DataTree:
+    """A run; or the draws of one quantity, such as a derived one, as a run of that variable alone."""
+    if not isinstance(source, xr.DataArray):
+        return as_run(source)
+    if not {"chain", "draw"} <= set(source.dims):
+        raise InputError(f"Draws need the dimensions chain and draw, but these have {source.dims}.")
+    return xr.DataTree.from_dict({"posterior": source.to_dataset(name=source.name or "value")})
 
 
 def posterior_of(run: xr.DataTree) -> xr.Dataset:
@@ -28,7 +46,7 @@ def posterior_of(run: xr.DataTree) -> xr.Dataset:
 
 
 def select(run: xr.DataTree, names: Names) -> list[xr.DataArray]:
-    """The named variables of any sampled group. None gives all of the posterior."""
+    """The named variables of any sampled group, or derived ones. None gives all of the posterior."""
     posterior = posterior_of(run)
     groups = [posterior]
     if names:
@@ -40,9 +58,11 @@ def select(run: xr.DataTree, names: Names) -> list[xr.DataArray]:
         if {"chain", "draw"} <= set(variable.dims)
     }
     chosen = [names] if isinstance(names, str) and names else list(dict.fromkeys(names or sorted(stored)))
-    for name in chosen:
-        if name not in stored:
-            raise InputError(f"The run stores no variable '{name}'. {suggest(name, stored)}")
+    derived = _DERIVED.get(kind := run.attrs.get("kind", ""), {})
+    for name in (name for name in chosen if name not in stored):
+        if name not in derived:
+            raise InputError(f"The run stores no variable '{name}'. {suggest(name, [*stored, *derived])}")
+        stored[name] = getattr(import_module(f"raysampler.models.{kind}"), derived[name])(run).rename(name)
     return [by_draw(stored[name]) for name in chosen]
 
 
@@ -64,12 +84,14 @@ def spaced_draws(posterior: xr.Dataset, names: Sequence[str], most: int) -> Iter
 @contextmanager
 def dask_scheduler(address: str | None) -> Iterator[Any]:
     """Threads here, or the workers of the Ray cluster at `address`."""
-    if address is None:
-        yield "threads"
-        return
-    from raysampler.engine.cluster import connect
+    try:
+        if address is None:
+            yield "threads"
+        else:
+            with connect(address):
+                from ray.util.dask import ray_dask_get
 
-    with connect(address):
-        from ray.util.dask import ray_dask_get
-
-        yield ray_dask_get
+                yield ray_dask_get
+    except FileNotFoundError as error:
+        cure = "Put it where every node can read it, or leave out the address." if address else "Copy it again."
+        raise InputError(f"{getattr(error, 'cause', error)} {cure}") from None

@@ -6,20 +6,19 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from raysampler.analysis.access import Names, Run, dask_scheduler, select
+from raysampler.analysis.access import Names, Run, dask_scheduler, opened, select
 from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import FEWEST_DRAWS, Columns, in_batches
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.scale_reduction import multivariate_scale_reduction, scale_reduction
 from raysampler.errors import InputError
-from raysampler.store.reading import as_run
 
 _MOST_JOINT = 300
 _JOINT_BYTES = 256 << 20
 
 
 def brooks_gelman(
-    run: Run,
+    run: Run | xr.DataArray,
     variables: Names = None,
     *,
     lengths: int | Sequence[int] = 1,
@@ -33,7 +32,7 @@ def brooks_gelman(
     of each, as coda does by default. `variables` defaults to the identified ones. The multivariate factor covers the
     smallest of them, up to 300 parameters; its `variables` attribute names them. `multivariate_coda` is coda's form.
     """
-    chosen = [one for one in select(as_run(run), variables) if parameter_count(one)]
+    chosen = [one for one in select(opened(run), variables) if parameter_count(one)]
     chosen = [one for one in chosen if variables or one.attrs.get("identified", 1)]
     if not chosen or chosen[0].sizes["chain"] < 2:
         raise InputError("The Brooks-Gelman diagnostics compare chains: they need two or more, and a variable.")

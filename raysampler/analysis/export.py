@@ -12,19 +12,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
 
-from raysampler.analysis.access import Names, Run, select
+from raysampler.analysis.access import Names, Run, opened, select
 from raysampler.analysis.summary import QUANTILES, Estimates, summarise
 from raysampler.analysis.tables import check_destination, replacing, write_csv
 from raysampler.diagnostics.labels import parameter_dims
 from raysampler.errors import InputError
-from raysampler.store.reading import as_run
 
 SUFFIXES = {"csv": ".csv", "parquet": ".parquet", "netcdf": ".nc"}
-_GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data", "constant_data")
+_SAMPLED = ("posterior", "sample_stats", "log_likelihood")
+_GROUPS = (*_SAMPLED, "observed_data", "constant_data")
 
 
 def export(
-    run: Run,
+    run: Run | xr.DataArray,
     path: str | Path,
     variables: Names = None,
     *,
@@ -37,7 +37,7 @@ def export(
     if suffix not in SUFFIXES.values():
         raise InputError(f"Cannot tell what to write to {path}. End its name in .csv, .parquet or .nc.")
     if suffix == ".nc":
-        _write_netcdf(as_run(run), path, variables)
+        _write_netcdf(opened(run), path, variables)
         return path
     parts = _long_table(summarise(run, variables, quantiles=quantiles, address=address).estimates)
     if suffix == ".csv":
@@ -87,14 +87,16 @@ def _write_parquet(parts: Iterator[pd.DataFrame], path: Path) -> None:
 
 
 def _write_netcdf(run: xr.DataTree, path: Path, variables: Names) -> None:
-    chosen = {variable.name for variable in select(run, variables)}
+    groups = {group: run[group].to_dataset() for group in _GROUPS if group in run.children}
+    chosen = {variable.name: variable for variable in select(run, variables)}
+    if variables:
+        for group in (group for group in _SAMPLED if group in groups):
+            groups[group] = xr.Dataset({name: chosen.pop(name) for name in groups[group].data_vars if name in chosen})
+        groups["posterior"] = groups["posterior"].assign(chosen)  # the derived ones
     # One thread: HDF5 takes one writer at a time, and chunks that are read ahead of it would pile up.
     with replacing(path) as temporary, dask.config.set(scheduler="synchronous"):
         xr.Dataset(attrs=_plain(run.attrs)).to_netcdf(temporary, engine="h5netcdf")
-        for group in _GROUPS:
-            dataset = run[group].to_dataset() if group in run.children else xr.Dataset()
-            if variables and "draw" in dataset.dims:
-                dataset = dataset[[name for name in dataset.data_vars if name in chosen]]
+        for group, dataset in groups.items():
             if dataset.data_vars:
                 _for_netcdf(dataset).to_netcdf(temporary, mode="a", group=group, engine="h5netcdf")
 

@@ -11,6 +11,7 @@ from raysampler.analysis.access import Run, posterior_of, spaced_draws
 from raysampler.engine.api import load_model
 from raysampler.errors import InputError
 from raysampler.models.base import BuiltinModel
+from raysampler.models.registry import KINDS
 from raysampler.protocol import Draw
 from raysampler.store.reading import as_run
 
@@ -24,7 +25,7 @@ def posterior_predictive(run: Run, *, draws: int = 200, seed: int = 0) -> xr.Dat
     feature of the data that the model misses.
     """
     run = as_run(run)
-    posterior, model = posterior_of(run), load_model(run)
+    posterior, model = posterior_of(run), model_of(run)
     needs = replicate_needs(model)
     missing = [name for name in needs if name not in posterior]
     if missing:
@@ -43,6 +44,12 @@ def check_table(check: xr.Dataset) -> pd.DataFrame:
     low, median, high = check["replicated"].quantile([0.05, 0.5, 0.95], "replicate").drop_vars("quantile")
     columns = {"observed": check["observed"], "q5": low, "q50": median, "q95": high, "p_value": check["p_value"]}
     return xr.Dataset(columns).to_dataframe(["group", "statistic"])
+
+
+def model_of(run: Run) -> BuiltinModel[Any]:
+    if as_run(run).attrs.get("kind") not in KINDS:
+        raise InputError("Predictive checks simulate data, so they need a run of a built-in model.")
+    return load_model(run)
 
 
 def replicate_needs(model: BuiltinModel[Any]) -> list[str]:

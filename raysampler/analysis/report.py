@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -36,13 +36,19 @@ _LONGEST_SETTING = 300
 
 
 def report(
-    run: Run, output: str | Path, outlines: Any = None, *, outline_id: str | None = None, weights: Any = None
+    run: Run,
+    output: str | Path,
+    outlines: Any = None,
+    *,
+    outline_id: str | None = None,
+    weights: Any = None,
+    note: str = "",
 ) -> Path:
     """Write a page on a run, finished or live, to `output`.
 
     Maps use `outlines` (GeoJSON, a shapefile, a GeoPackage or a GeoDataFrame, with ids in the field `outline_id` if
     that is unclear), else those in the store, else points. For the areal model's totals, `weights` is a table with
-    the run's area column, `weight` and optionally `group`.
+    the run's area column, `weight` and optionally `group`. A `note` of your own goes under the title.
     """
     output = check_destination(output)
     if output.suffix.lower() not in (".html", ".htm"):
@@ -61,7 +67,8 @@ def report(
 
     progress = _progress(run)
     verdict = _verdict(run, posterior, progress)
-    worst = [parameter.label for parameter in verdict.worst]
+    # The two halves of a symmetric matrix have the same diagnostics, and one trace is enough.
+    worst = list({(one.rhat, one.ess_bulk): one.label for one in reversed(verdict.worst)}.values())[::-1]
     chains = [("Key parameters", partial(traces, run, key_parameters(run, model.KEY_VARIABLES if model else ())))]
     if worst:
         chains.append(("The parameters that mix worst", partial(traces, run, worst[:_WORST_TRACES])))
@@ -70,7 +77,8 @@ def report(
     sections |= {"Chains": _figures(chains), "Summary": _summary(run, verdict), "Settings": _settings(run, progress)}
     name = f"The {kind} model" if model else run.attrs.get("model_class", "A model")
     title = f"{name}: {Path(run.attrs['store']).name}" if "store" in run.attrs else name
-    text = page.document(title, page.verdict_box(_advice(run, verdict, progress), verdict.converged), sections)
+    opening = page.paragraph(note) * bool(note) + page.verdict_box(_advice(run, verdict, progress), verdict.converged)
+    text = page.document(title, opening, sections)
     with replacing(output) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
     return output
@@ -115,7 +123,7 @@ def _advice(run: xr.DataTree, verdict: Verdict, progress: Progress | None) -> li
     return lines
 
 
-def _figures(gallery: list[tuple[str, Callable[[], Figure]]] | list[Any]) -> str:
+def _figures(gallery: Iterable[tuple[str, Callable[[], Figure]]]) -> str:
     """A figure that this run cannot give, such as for want of a variable, is replaced by the reason."""
     parts = []
     for name, draw in gallery:

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from raysampler.analysis.access import Names, Run, dask_scheduler, select
+from raysampler.analysis.access import Names, Run, dask_scheduler, opened, select
 from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import Columns, describe_series, in_batches
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.verdict import FAULT_COLUMNS, Tally, Verdict, find_faults, identified
 from raysampler.engine.sampling import Until
 from raysampler.errors import InputError
-from raysampler.store.reading import as_run
 
 QUANTILES = (0.025, 0.5, 0.975)
 ROWS_AT_ONCE = 200_000
@@ -64,7 +63,11 @@ class Summary:
 
 
 def summary(
-    run: Run, variables: Names = None, *, quantiles: Sequence[float] = QUANTILES, address: str | None = None
+    run: Run | xr.DataArray,
+    variables: Names = None,
+    *,
+    quantiles: Sequence[float] = QUANTILES,
+    address: str | None = None,
 ) -> pd.DataFrame:
     """A row for each parameter: mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS, and R-hat.
 
@@ -74,7 +77,7 @@ def summary(
 
 
 def summarise(
-    run: Run,
+    run: Run | xr.DataArray,
     variables: Names = None,
     *,
     quantiles: Sequence[float] = QUANTILES,
@@ -84,7 +87,7 @@ def summarise(
     for quantile in quantiles:
         if not 0 <= quantile <= 1:
             raise InputError(f"The quantile {quantile:g} is not between 0 and 1. Write 5% as 0.05.")
-    run = as_run(run)
+    run = opened(run)
     chosen = [variable for variable in select(run, variables) if parameter_count(variable)]
     if not chosen:
         raise InputError("The chosen variables have no parameters in this model. Choose others.")
@@ -93,7 +96,9 @@ def summarise(
     with dask_scheduler(address) as scheduler:
         results = apply_to_variables(statistics, chosen, scheduler)
 
-    judged = run["posterior"].to_dataset()[[one.name for one in chosen if one.name in run["posterior"].data_vars]]
+    beside = {name for group in run.children.values() if group.name != "posterior" for name in group.data_vars}
+    beside -= set(run["posterior"].data_vars)
+    judged = xr.Dataset({one.name: one for one in chosen if one.name not in beside})
     tally = Tally(judged, targets.rhat, targets.ess)
     for variable in sorted(identified(judged), key=parameter_count):
         tally.add(variable, [0] * (variable.ndim - 2), results[str(variable.name)])

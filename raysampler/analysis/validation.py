@@ -30,8 +30,8 @@ class Withholding(Section):
     """What to withhold. The model chooses what is left unset."""
 
     scheme: str | None = None
-    folds: int = Field(5, ge=1)
-    share: float | None = Field(None, gt=0, lt=1)
+    folds: int = Field(default=5, ge=1)
+    share: float | None = Field(default=None, gt=0, lt=1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,9 +55,7 @@ class Validation:
         if self.confidence is not None:
             parts.append(f"Predictions by their confidence.\n{as_text(self.confidence)}")
         if self.precision is not None:
-            heading = (
-                "Precision of area means beside direct estimates from the same data: medians, gain the ratio."
-            )
+            heading = "Precision of area means beside direct estimates from the same data: medians, gain the ratio."
             parts.append(f"{heading}\n{as_text(self.precision)}")
         unconverged = self.folds[~self.folds["converged"]]
         if len(unconverged):

@@ -1,5 +1,6 @@
 """The commands that turn draws into answers. Imports wait until a command runs, so that --help is quick."""
 
+import json
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -64,6 +65,7 @@ def summary(
     unjudged = [str(one.variable.name) for one in result.estimates if not one.variable.attrs.get("identified", 1)]
     if unjudged:
         typer.echo(f"Not identified by the model, so not judged: {', '.join(unjudged)}.")
+    _note_transform(store, variables)
     if csv:
         typer.echo(f"Wrote {total:,} rows to {csv}.")
 
@@ -89,6 +91,7 @@ def export(
     elif format and output.suffix.lower() != suffix:
         raise InputError(f"--format {format} writes a {suffix} file, but --output is {output}. Give only one of them.")
     path = write(store, output, _names(variables), quantiles=quantiles or QUANTILES, address=address)
+    _note_transform(store, variables)
     typer.echo(f"Wrote {path}.")
 
 
@@ -160,16 +163,24 @@ def study(
 
 
 def _predictive_check(store: str, which: Predictive, csv: Path | None) -> None:
-    from raysampler.analysis.predictive import check_table, posterior_predictive, prior_predictive
+    from raysampler.analysis.predictive import check_table, model_of, posterior_predictive, prior_predictive
     from raysampler.analysis.tables import as_text, write_csv
-    from raysampler.engine.api import load_model
 
-    check = prior_predictive(load_model(store)) if which is Predictive.prior else posterior_predictive(store)
+    check = prior_predictive(model_of(store)) if which is Predictive.prior else posterior_predictive(store)
     table = check_table(check)
     typer.echo(f"The data beside {check.sizes['replicate']} data sets simulated from the {which}.\n{as_text(table)}")
     typer.echo("A p_value near 0 or 1 marks a feature of the data that the simulations miss.")
     if csv:
         write_csv(table, csv)
+
+
+def _note_transform(store: str, variables: list[str] | None) -> None:
+    from raysampler.store.objects import locate
+    from raysampler.store.reading import read_root
+
+    transform = json.loads(read_root(locate(store))["attributes"]["settings"]).get("transform", "none")
+    if transform != "none" and "area_mean" not in _names(variables):
+        typer.echo(f"mu is on the {transform} scale. For area means in the original units, use -v area_mean.")
 
 
 def _names(variables: list[str] | None) -> list[str]:

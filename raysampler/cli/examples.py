@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from raysampler.cli import runs
+from raysampler.cli.report import report
 from raysampler.errors import InputError, suggest
 from raysampler.models.registry import KINDS, model_class
 
@@ -31,6 +32,9 @@ def demo(
     _copy_demo(kind, folder)
     print(f"The data and their sources are in {folder}. A first run also compiles the kernels.", flush=True)
     runs.run(folder / "run.toml", no_ray=no_ray)
+    outlines = next(folder.glob("*.geojson"), None)
+    note = "The data, their terms and any simulated part are described in SOURCES.md, beside this page."
+    report(str(folder / "run.zarr"), folder / "report.html", outlines, note=note)
 
 
 def init(kind: Kind, folder: Folder) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from raysampler import __version__
-from raysampler.cli import analysis, examples, runs
+from raysampler.cli import analysis, examples, report, runs
 from raysampler.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -35,7 +35,7 @@ def _options(
 
 for command in (examples.demo, examples.init, runs.check, runs.run, runs.resume, runs.status):
     app.command()(command)
-for command in (analysis.summary, analysis.export, analysis.validate, analysis.study):
+for command in (analysis.summary, report.report, analysis.export, analysis.validate, analysis.study):
     app.command()(command)
 app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(examples.simulate)
 

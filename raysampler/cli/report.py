@@ -20,9 +20,10 @@ def report(
     weights: Annotated[
         Path | None, typer.Option(help="For areal totals: a table of the area column, weight and optionally group.")
     ] = None,
+    note: Annotated[str, typer.Option(help="A line of your own, to go under the title.", show_default=False)] = "",
 ) -> None:
     """Write one self-contained page: the verdict, the model's figures, traces, a summary and the settings."""
     from raysampler.analysis.report import report as write
 
     output = output or Path(f"{Path(store).resolve().stem}-report.html")
-    typer.echo(f"Wrote {write(store, output, outlines, outline_id=outline_id, weights=weights)}.")
+    typer.echo(f"Wrote {write(store, output, outlines, outline_id=outline_id, weights=weights, note=note)}.")

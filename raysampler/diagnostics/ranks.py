@@ -69,7 +69,7 @@ def _score_rows(
         low, high = 0, size - 1
         for i in range(size - 1, -1, -1):
             below, above = median - row[low], row[high] - median
-            from_below = np.int64(below > above)  # arithmetic, since a branch here is mispredicted half the time
+            from_below = int(below > above)  # arithmetic, since a branch here is mispredicted half the time
             distance = max(below, above)
             distances[i] = np.float64(np.float32(distance)) if single_precision else distance
             folded_order[i] = order[p, high + from_below * (low - high)]

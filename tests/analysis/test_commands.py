@@ -8,10 +8,14 @@ import pytest
 import xarray as xr
 
 from raysampler.analysis.studies.calibration import rank_cases
+from raysampler.analysis.summary import summary
 from raysampler.analysis.validation import validate
+from raysampler.engine.api import sample
 from raysampler.engine.sampling import Sampling
+from raysampler.errors import InputError
 from raysampler.models.registry import KINDS, model_class
 from raysampler.store.reading import open_run
+from tests.analysis.toy import toy
 from tests.support.processes import started
 
 BRIEF = ("--chains", 2, "--warmup", 30, "--draws", 20, "--thin", 1, "--no-ray")
@@ -24,6 +28,7 @@ def run_file(request, tmp_path, command):
     return tmp_path / "data" / "run.toml"
 
 
+DERIVED = {"areal": ["area_mean"], "barcast": ["regional_mean"], "polls": ["national_support"]}
 SIZES = {
     "areal": {"areas": 9, "steps": 3, "regions": 2, "units": 200},
     "barcast": {"sites": 4, "proxies": 4, "years": 30},
@@ -48,6 +53,12 @@ def test_a_store_is_summarised_checked_and_exported(run_file, tmp_path, command,
         np.testing.assert_allclose(table["mean"], means, atol=1e-12)
     command("export", "run.zarr", "--format", "netcdf")
     xr.testing.assert_equal(xr.load_dataset("run-draws.nc", group="posterior", engine="h5netcdf"), posterior)
+
+    for name in DERIVED.get(open_run("run.zarr").attrs["kind"], ()):
+        command("export", "run.zarr", "-v", name, "-o", "derived.nc")
+        command("export", "run.zarr", "-v", name, "-o", "derived.csv")
+        draws = xr.load_dataset("derived.nc", group="posterior", engine="h5netcdf")[name]
+        np.testing.assert_allclose(pd.read_csv("derived.csv")["mean"], draws.mean(("chain", "draw")).values.ravel())
 
     for which in ("prior", "posterior"):
         command("summary", "run.zarr", "--predictive", which, "--csv", "check.csv")
@@ -74,6 +85,13 @@ def test_area_means_are_more_precise_than_direct_estimates():
 def test_each_model_offers_a_calibration_case(kind):
     (case,) = rank_cases(model_class(kind), Sampling(chains=1, warmup=10, draws=10), range(1))
     assert len(case) > 1 and all(0 < rank < 1 for variable in case.values() for rank in variable["ranks"])
+
+
+def test_a_lost_chunk_is_reported(tmp_path):
+    sample(toy(), tmp_path / "run", warmup=0, draws=10, ray=False, progress=False)
+    (tmp_path / "run/posterior/level/c/1/0/0").unlink()
+    with pytest.raises(InputError, match="damaged"):
+        summary(tmp_path / "run")
 
 
 ON_RAY = """

@@ -47,6 +47,12 @@ def test_a_short_table_keeps_small_variables_and_the_worst_of_large_ones(run):
     assert len(shown) == 10 and {"tau", "sign", "mu[2008-11-02, 01001]", "mu[2008-11-04, 01001]"} <= set(shown)
 
 
+def test_derived_draws_are_summarised_like_stored_ones(run):
+    total = summary(run["posterior"]["mu"].sum("area").rename("total"))
+    assert total.index[0] == "total[2008-11-02]"
+    np.testing.assert_allclose(total["mean"], summary(run, "mu")["mean"].to_numpy().reshape(3, 4).sum(axis=1))
+
+
 def test_mistakes_are_named(run, tmp_path):
     with pytest.raises(InputError, match="Did you mean 'tau'"):
         summary(run, "taus")

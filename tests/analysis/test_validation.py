@@ -86,7 +86,7 @@ def test_draws_too_large_for_memory_are_thinned_over_the_same_sweeps(monkeypatch
 
 def test_predictive_checks_find_a_misfit_and_only_that(tmp_path, monkeypatch):
     def p_values(model, name):
-        monkeypatch.setattr(predictive, "load_model", lambda run: model)
+        monkeypatch.setattr(predictive, "model_of", lambda run: model)
         run = sample(model, tmp_path / name, progress=False, **QUICK)
         return predictive.check_table(predictive.posterior_predictive(run))["p_value"].loc["value"]
 

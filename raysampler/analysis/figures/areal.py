@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from raysampler.analysis.access import Run
 from raysampler.analysis.figures import style
@@ -45,13 +47,19 @@ def area_maps(
     figure, (left, right) = atlas.panels(2, 2)
     for axes, heading, values, colours, quantity in (
         (left, f"Estimate for {time}", means["centre"], "viridis", label),
-        (right, "Its uncertainty", (means["upper"] - means["lower"]) / 2, "magma_r", f"± {label}"),
+        (
+            right,
+            f"Half the width of its {level:.0%} interval",
+            (means["upper"] - means["lower"]) / 2,
+            "magma_r",
+            f"± {label}",
+        ),
     ):
         scale = Scale(values, colours)
         atlas.draw(axes, values, scale)
         scale.bar(figure, axes, quantity)
         title(axes, heading)
-    caption = f"The posterior median of each area's mean, and half the width of its {level:.0%} interval."
+    caption = f"The posterior median of each area's mean in {time}, and its margin of error."
     return captioned(figure, caption + atlas.note("areas"))
 
 
@@ -66,11 +74,14 @@ def area_series(
     chosen = spread if areas is None else positions(areas, direct["area"], "area")
     means, names = estimate(area_means(run).sel(outcome=outcome).isel(area=chosen), level), _names(run)
     figure, axes = panels(len(chosen), 3, 2.2, sharex=True)
+    reach = ndtri((1 + level) / 2)
     for at, (area, one) in enumerate(zip(chosen, axes, strict=True)):
         style.draw_band(one, times, means.isel(area=at))
         value, error = (direct[name].isel(area=area).to_numpy() for name in ("direct", "direct_se"))
         look = {"color": style.INK, "markersize": 3.5, "elinewidth": 0.7}
-        one.errorbar(times, value, error, fmt="o", label="direct estimate ± 1 standard error", **look)
+        one.errorbar(
+            times, value, reach * error, fmt="o", label=f"direct estimate ± {reach:.2f} standard errors", **look
+        )
         title(one, f"{plain(names[area], 26)}: {counts[area]:,} unit{'s' * int(counts[area] != 1)}")
         style.whole_ticks(one)
     _label_series(run, figure, axes, in_units(plain(outcome), units))
@@ -222,7 +233,7 @@ def _ranking(run: xr.DataTree, values: xr.Dataset, label: str) -> Figure:
     return captioned(figure, f"Each area's posterior median and {level:.0%} interval. Give outlines to get a map.")
 
 
-def _label_series(run: xr.DataTree, figure: Figure, axes: list[Any], label: str) -> None:
+def _label_series(run: xr.DataTree, figure: Figure, axes: list[Axes], label: str) -> None:
     figure.supxlabel(plain(settings_of(run)["time"]), fontsize="medium")
     figure.supylabel(label, fontsize="medium")
     style.legend(figure, axes)

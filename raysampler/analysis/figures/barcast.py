@@ -47,10 +47,11 @@ def regional_series(
         years, band["simultaneous_lower"], band["simultaneous_upper"], color=BLUE, alpha=0.1, linewidth=0, label=whole
     )
     top.set_ylabel(in_units("regional mean" if smooth == 1 else f"{smooth}-year regional mean", units))
-    rows = _observations(run)
-    for name, chosen, colour in (("instruments", ~rows["proxy"], INK), ("proxies", rows["proxy"], ORANGE)):
-        counts = rows["year"][chosen].value_counts().reindex(run["posterior"]["time"].to_numpy(), fill_value=0)
-        bottom.step(counts.index, counts, where="mid", color=colour, linewidth=1, label=name)
+    rows, times = _observations(run), run["posterior"]["time"].to_numpy()
+    counts = [
+        rows["year"][rows["proxy"] == proxy].value_counts().reindex(times, fill_value=0) for proxy in (True, False)
+    ]
+    bottom.stackplot(times, *counts, labels=["proxies", "instruments"], colors=[ORANGE, GREY], step="mid", alpha=0.6)
     bottom.set(xlabel="year", ylabel="records", ylim=(0, None))
     bottom.margins(x=0.01)
     top.margins(x=0.01)

@@ -65,7 +65,7 @@ def key_parameters(run: xr.DataTree, preferred: Sequence[str] = ()) -> list[str]
     return [
         label
         for at in sorted(set(turns))
-        for label in parameter_labels(variables[at], np.array(evenly(range(counts[at]), turns.count(at))))
+        for label in parameter_labels(variables[at], np.linspace(0, counts[at] - 1, turns.count(at)).astype(int))
     ]
 
 

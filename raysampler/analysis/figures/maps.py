@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from raysampler.analysis.figures.style import INK, WIDTH, panels
+from raysampler.analysis.figures.style import GREY, WIDTH, panels
 from raysampler.errors import InputError
 from raysampler.readers import ReadOptions, read_outlines
 from raysampler.readers.ids import as_label, listed, locate
@@ -80,7 +80,9 @@ class Atlas:
         """Axes shaped like the map, with `extra` inches a row for titles and colour bars."""
         columns, (across, up) = min(columns, count), self._high - self._low
         width = WIDTH if columns > 1 else 0.65 * WIDTH
-        return panels(count, columns, min((width / columns - 0.5) * self._stretch * up / across, 4.5) + extra, width)
+        return panels(
+            count, columns, min((width / columns - 0.5) * self._stretch * up / across, 4.5) + extra - 0.3, width
+        )
 
     def draw(self, axes: Axes, values: Any, scale: ScalarMappable) -> None:
         """A place with no value is grey if it has an outline, and is otherwise left out."""
@@ -97,9 +99,9 @@ class Atlas:
             axes.add_collection(lines, autolim=False)
         if dots := int(dotted.sum()):
             inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
-            size = np.clip(500 * inches**2 / dots, 3, 20 * inches) / (2 if self._paths else 1)
-            rim = 0.3 if size > 8 else 0
-            axes.scatter(*self.points[dotted].T, size, colours[dotted], edgecolors=INK, linewidths=rim)
+            size = np.clip(500 * inches**2 / dots, 3, (15 if self._paths else 25) * inches)
+            rim = 0.5 if size > 8 else 0
+            axes.scatter(*self.points[dotted].T, size, colours[dotted], edgecolors=GREY, linewidths=rim)
         self._frame(axes)
 
     def _frame(self, axes: Axes) -> None:

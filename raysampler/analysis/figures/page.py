@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from raysampler.analysis.figures.style import WIDTH, png
 
-_DPI = 140
+_DPI = 130
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem; margin: 2rem auto;

@@ -94,7 +94,7 @@ def sorted_correlations(run: Run, year: int | None = None) -> Figure:
     return captioned(
         figure,
         "Over roll calls: how alike two members' departures from the chamber's mean are. Over draws: the posterior "
-        "correlation of their values of one feature. Each panel has its own order, with any parties in the strip below.",
+        "correlation of their values of one feature. Each panel has its own order, with any parties in a strip below.",
     )
 
 

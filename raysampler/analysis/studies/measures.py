@@ -34,7 +34,9 @@ def measure(cell: Cell, datasets: range) -> Rows | str:
 def _fit_row(model: BuiltinModel[Any], cell: Cell) -> dict[str, Any]:
     usual = [name for name, one in model.variables().items() if one.group == "posterior" and not one.optional]
     names = list(dict.fromkeys([*(cell.sampling.keep or usual), *cell.settings.variables]))
-    sample_in_memory(model, Sampling(chains=1, warmup=1, draws=1, keep=names))  # keeps compiling out of the time
+    sample_in_memory(
+        model, Sampling(chains=1, warmup=1, draws=1, thin=1, seed=0, keep=names)
+    )  # keeps compiling out of the time
     started = time.process_time()
     posterior, verdict = fit(model, cell.sampling, names)
     seconds = time.process_time() - started

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -14,7 +15,7 @@ from raysampler.analysis.scores import CONFIDENCE_BINS, LEVEL
 from raysampler.analysis.tables import replacing
 
 SEED = "sampling.seed"
-_STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 _MEASURES = {
     "r_hat": "worst R-hat",
     "ess_bulk": "worst bulk ESS",
@@ -106,7 +107,7 @@ def _draw_confidence(axes: Axes, rows: pd.DataFrame, across: str, others: Sequen
     axes.legend(title="confidence", frameon=False, fontsize=7, title_fontsize=7, ncols=2)
 
 
-def _draw_line(axes: Axes, x: pd.Series, y: pd.Series, **style: str) -> None:
+def _draw_line(axes: Axes, x: pd.Series, y: pd.Series, **style: Any) -> None:
     numeric = x.dtype.kind in "iuf"
     x, y = x if numeric else x.astype(str), y.astype(float)
     means = y.groupby(x, sort=numeric).mean()

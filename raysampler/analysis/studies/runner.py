@@ -43,11 +43,11 @@ def study(
 
     parts = [_parts(cell, folder / "cells") for cell in cells]
     tasks = {path: (cell, datasets) for cell, own in zip(cells, parts, strict=True) for path, datasets in own.items()}
-    results = {path: rows for path in tasks if (rows := _kept(path)) is not None}
+    results = {path: kept for path in tasks if (kept := _kept(path)) is not None}
     waiting = [path for path in tasks if path not in results]
     say = progress or (lambda _: None)
     say(f"{len(tasks)} tasks, of which {len(results)} are already done.")
-    failures = []
+    failures: list[str] = []
     arguments = [tasks[path] for path in waiting]
     for position, rows in run_tasks(measure, arguments, ray=ray, address=address) if waiting else ():
         path = waiting[position]
