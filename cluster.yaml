@@ -1,6 +1,7 @@
 # raysampler on AWS with Ray's cluster launcher. Run `ray up cluster.yaml` from this folder; see docs/cluster.md.
 # Set the three values marked EDIT first.
 cluster_name: raysampler
+auth_mode: token
 max_workers: 20
 upscaling_speed: 4.0
 idle_timeout_minutes: 3

@@ -25,9 +25,8 @@ def main(run_file: str, store: str, *options: str) -> int:
             time.sleep(0.5)
     files = [path.stat().st_size for path in Path(store).rglob("*") if path.is_file()]
     memory = ", ".join(f"{name} {peak / 1e9:.2f} GB" for name, peak in peaks.items())
-    print(
-        f"{time.perf_counter() - began:.0f} s; peak memory: {memory}; store {sum(files) / 1e9:.2f} GB in {len(files)} files"
-    )
+    seconds = time.perf_counter() - began
+    print(f"{seconds:.0f} s; peak memory: {memory}; store {sum(files) / 1e9:.2f} GB in {len(files)} files")
     return run.returncode
 
 

@@ -11,7 +11,9 @@ trap 'exit 130' INT TERM
 
 # Without this file under HOME, Ray's head asks the cloud metadata addresses even when usage statistics are off.
 echo '{}' >"$folder/ray_bootstrap_config.yaml"
-export RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
+# The nodes get your own token (~/.ray/auth_token, made if need be), so that your commands may join them.
+RAY_AUTH_TOKEN=${RAY_AUTH_TOKEN:-$(ray get-auth-token --generate)}
+export RAY_AUTH_TOKEN RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
 start() {
   RAYSAMPLER_HOME=$HOME HOME=$folder ray start --block --node-ip-address=127.0.0.1 \
     --object-store-memory=500000000 --min-worker-port=0 --max-worker-port=0 "$@" >>"$folder/log" 2>&1 &

@@ -40,7 +40,11 @@ def read_counties(path: Path) -> pd.DataFrame:
         if county["id"].startswith(COLORADO):
             polygons = [county["arcs"]] if county["type"] == "Polygon" else county["arcs"]
             rings = [[np.vstack([arcs[a] if a >= 0 else arcs[~a][::-1] for a in ring]) for ring in p] for p in polygons]
-            parts = [shapely.Polygon(outer, [hole for hole in holes if len(hole) > 3]).buffer(0) for outer, *holes in rings if len(np.unique(outer, axis=0)) > 2]
+            parts = [
+                shapely.Polygon(outer, [hole for hole in holes if len(hole) > 3]).buffer(0)
+                for outer, *holes in rings
+                if len(np.unique(outer, axis=0)) > 2
+            ]
             border = {max(a, ~a) for polygon in polygons for ring in polygon for a in ring}
             rows.append((county["id"], county["properties"]["name"], shapely.union_all(parts), border))
     return pd.DataFrame(rows, columns=["fips", "name", "outline", "border"]).sort_values("fips", ignore_index=True)
@@ -54,7 +58,9 @@ def place(points: pd.DataFrame, counties: pd.DataFrame) -> pd.DataFrame:
 
 def main(atlas: Path, folder: Path) -> None:
     counties = read_counties(atlas)
-    stations = place(from_r(STATIONS).query(f"year >= {FIRST_YEAR}"), counties).dropna(subset=["tmax", "precip"], how="all")
+    stations = place(from_r(STATIONS).query(f"year >= {FIRST_YEAR}"), counties).dropna(
+        subset=["tmax", "precip"], how="all"
+    )
     columns = ["fips", "year", "station", "tmax", "precip"]
     stations[columns].sort_values(columns[:3]).round(2).to_csv(folder / "stations.csv", index=False)
 

@@ -6,6 +6,7 @@ usage: python -m scripts.soak [--kills 200] [--seed 0] [--seconds 6]      from t
 import argparse
 import os
 import random
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -67,6 +68,7 @@ class Case:
 @contextmanager
 def local_cluster() -> Iterator[tuple[int, str]]:
     port = free_port()
+    os.environ |= {"RAY_AUTH_TOKEN": secrets.token_hex(32), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     variables = environment(PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     with started([REPOSITORY / "deploy/local_cluster.sh", 1, 2, port], env=variables, stdout=subprocess.PIPE) as script:
         assert script.stdout.readline().startswith("Ready")

@@ -20,8 +20,6 @@ from raysampler.errors import InputError
 
 _QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
 _OBJECT_STORE_BYTES = 2**30
-# Ray reads a process's token once, so every private Ray of this process must have the same one.
-_TOKEN = secrets.token_hex(32)
 
 
 @contextmanager
@@ -68,7 +66,7 @@ def _embedded() -> Iterator[None]:
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # listen on loopback
         "RAY_AUTH_MODE": "token",  # keep out this machine's other users
-        "RAY_AUTH_TOKEN": _TOKEN,
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages are sought under the private HOME
     }
@@ -76,7 +74,7 @@ def _embedded() -> Iterator[None]:
     with (
         subprocess.Popen(janitor, stdin=subprocess.PIPE, start_new_session=True),
         _variables(guard),
-        _loopback_constants(),
+        _reread_settings(),
     ):
         import ray
 
@@ -117,19 +115,22 @@ def _shut_down(folder: Path) -> None:
 
 
 @contextmanager
-def _loopback_constants() -> Iterator[None]:
-    """Ray copies two of the guard's variables when it is first imported, which may have been before the guard."""
+def _reread_settings() -> Iterator[None]:
+    """Ray remembers its token and two more of the guard's variables, perhaps from before the guard."""
     imported = "ray" in sys.modules
     from ray._private import ray_constants
+    from ray._raylet import AuthenticationTokenLoader
 
     names = ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV")
     defaults = (sys.platform == "linux", True)
     after = [getattr(ray_constants, name) for name in names] if imported else defaults
     for name in names:
         setattr(ray_constants, name, False)
+    AuthenticationTokenLoader.instance().reset_cache()
     try:
         yield
     finally:
+        AuthenticationTokenLoader.instance().reset_cache()
         for name, value in zip(names, after, strict=True):
             setattr(ray_constants, name, value)
 

@@ -91,15 +91,15 @@ class _Lease:
         if not self._mine(self.bucket.get(LOCK)):
             raise _busy(self.bucket)
 
-    def _confirm(self, within: float = VALID_SECONDS) -> None:
+    def _confirm(self, early: bool = False) -> None:
         with self.renewing:
             # The wall clock, because a monotonic one stands still while a laptop sleeps.
-            while not 0 <= time.time() - self.renewed < within:
+            while early or not 0 <= time.time() - self.renewed < VALID_SECONDS:
                 asked = time.time()
                 self.bucket.put(LOCK, self._claim(), self._check_owner)
-                self.renewed, within = asked, VALID_SECONDS
+                self.renewed, early = asked, False
 
     def _keep(self, done: threading.Event) -> None:
         while not done.wait(RENEW_SECONDS):
             with suppress(OSError, InputError):  # the writer meets the same error at its next put
-                self._confirm(within=0)
+                self._confirm(early=True)

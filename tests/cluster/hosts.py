@@ -1,6 +1,7 @@
 """A head and two workers: in network namespaces that reach only each other, or without root on loopback."""
 
 import os
+import secrets
 import shlex
 import shutil
 import signal
@@ -54,6 +55,8 @@ class Hosts:
         self.env = environment(
             HOME=str(folder),
             PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            RAY_AUTH_MODE="token",
+            RAY_AUTH_TOKEN=secrets.token_hex(32),
             RAY_USAGE_STATS_ENABLED="0",
             RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=str(int(self.isolated)),
             **s3_variables(f"http://{self.ips['head']}:{s3_port}"),

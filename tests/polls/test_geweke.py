@@ -80,7 +80,7 @@ def with_inflated_steps(step):
 
 def with_tempered_evidence(step):
     def broken(self, *arguments):
-        self.log_evidence = lambda *given: Sampler.log_evidence(self, *given) / 2
+        self.log_evidence = lambda *given: Sampler.log_evidence(self, *given) / 4
         filtered = step(self, *arguments)
         del self.log_evidence
         return filtered

@@ -206,7 +206,12 @@ def test_contiguity(save, tmp_path, form):
         source.to_file(tmp_path / f"areas.{form}")
         source = tmp_path / f"areas.{form}"
     assert list(read_graph(source, "adjacency", PLAIN, list("4123")).degree) == [0, 2, 2, 2]
-    assert list(read_graph(source, "adjacency", ReadOptions(contiguity="rook", outline_id="CODE")).degree) == [1, 2, 1, 0]
+    assert list(read_graph(source, "adjacency", ReadOptions(contiguity="rook", outline_id="CODE")).degree) == [
+        1,
+        2,
+        1,
+        0,
+    ]
     assert read_outlines(source, "outlines", PLAIN, ["4", "9"])["4"].bounds == (5, 5, 6, 6)
     with pytest.raises(InputError, match="outline_id"):
         read_graph(source, "adjacency", PLAIN)
