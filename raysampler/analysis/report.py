@@ -182,7 +182,7 @@ def _settings(run: xr.DataTree, progress: Progress | None) -> str:
     def stored(key: str) -> dict[str, Any]:
         return json.loads(run.attrs.get(key, "{}"))
 
-    about = {key: run.attrs[key] for key in ("store", "created_at") if key in run.attrs}
+    about: dict[str, Any] = {key: run.attrs[key] for key in ("store", "created_at") if key in run.attrs}
     about["sizes"] = ", ".join(f"{dim} {size:,}" for dim, size in run["posterior"].sizes.items())
     if progress:
         about["CPU seconds of sampling"] = f"{sum(chain.cpu_seconds for chain in progress.chains):,.1f}"

@@ -33,9 +33,8 @@ def _options(
     """Bayesian space-time models, sampled by many chains on a Ray cluster. Start with `raysampler demo`."""
 
 
-for command in (examples.demo, examples.init, runs.check, runs.run, runs.resume, runs.status):
-    app.command()(command)
-for command in (analysis.summary, report.report, analysis.export, analysis.validate, analysis.study):
+_sampling = (examples.demo, examples.init, runs.check, runs.run, runs.resume, runs.status)
+for command in (*_sampling, analysis.summary, report.report, analysis.export, analysis.validate, analysis.study):
     app.command()(command)
 app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(examples.simulate)
 

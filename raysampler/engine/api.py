@@ -58,8 +58,8 @@ def sample(
     `threads` threads: on a private Ray, on the cluster at `address`, or with `ray=False` in this process. A chain
     that is silent for `patience` seconds is restarted. Ctrl-C saves the run for `resume`, and then propagates.
     """
-    keys = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin, "seed": seed, "until": until}
-    keys |= {"keep": keep, "precision": precision, "log_likelihood": log_likelihood}
+    keys: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin, "seed": seed}
+    keys |= {"until": until, "keep": keep, "precision": precision, "log_likelihood": log_likelihood}
     sampling = parse(Sampling, keys, "sampling")
     execution = _execution(threads, address, ray, patience)
     _check_protocol(model)
@@ -69,7 +69,7 @@ def sample(
     with _machines(job, execution) as limit, _saving(objects), exclusive(objects):
         writer.check_free(objects, overwrite)
         tables = model.inputs.tables if isinstance(model, BuiltinModel) else {}
-        datasets = getattr(model, "datasets", dict)()
+        datasets: Mapping[str, xr.Dataset] = getattr(model, "datasets", dict)()
         writer.create(objects, job.layout, sampling.chains, datasets, tables, _attributes(model, sampling))
         _coordinate(job, objects, execution, limit, progress)
     return open_run(store)

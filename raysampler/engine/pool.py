@@ -30,6 +30,9 @@ class InProcess(Pool):
         self.job, self.interrupted = job, interrupted
         self.requests: list[Request] = []
 
+    def resize(self, chains: int) -> None:
+        """One process serves any number."""
+
     def idle(self) -> int:
         return int(not self.requests)
 
@@ -38,3 +41,6 @@ class InProcess(Pool):
 
     def collect(self, seconds: float) -> list[Batch | Failure]:
         return [self.job.advance(self.requests.pop(), self.interrupted)] if self.requests else []
+
+    def close(self) -> None:
+        self.requests.clear()

@@ -24,18 +24,18 @@ Whole = Annotated[int, BeforeValidator(_not_boolean)]
 class Until(Section):
     """Converged means that every identified parameter has at most this R-hat, and this bulk and tail ESS."""
 
-    rhat: float = Field(1.01, gt=1)
-    ess: float = Field(400, gt=0)
+    rhat: float = Field(default=1.01, gt=1)
+    ess: float = Field(default=400, gt=0)
 
 
 class Sampling(Section):
     """The [sampling] table. `warmup` counts sweeps, and `draws` the kept draws of each chain."""
 
-    chains: Whole = Field(4, ge=1, le=10_000)
-    warmup: Whole = Field(1000, ge=0)
-    draws: Whole = Field(1000, ge=1, le=10**12)
-    thin: Whole = Field(1, ge=1)
-    seed: Whole = Field(0, ge=0)
+    chains: Whole = Field(default=4, ge=1, le=10_000)
+    warmup: Whole = Field(default=1000, ge=0)
+    draws: Whole = Field(default=1000, ge=1, le=10**12)
+    thin: Whole = Field(default=1, ge=1)
+    seed: Whole = Field(default=0, ge=0)
     until: Until | None = None
     keep: list[str] | None = Field(None, min_length=1)
     precision: Literal["float32", "float64"] | None = None
@@ -86,8 +86,8 @@ class Sampling(Section):
 class Execution(Section):
     """Where chains run. None of it changes a draw."""
 
-    threads: Whole = Field(1, ge=1)
+    threads: Whole = Field(default=1, ge=1)
     address: str | None = None
     ray: bool = True
-    patience: float = Field(600, gt=0)
+    patience: float = Field(default=600, gt=0)
     """Seconds to wait for a silent chain, or for a node that could run one."""

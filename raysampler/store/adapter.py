@@ -55,4 +55,4 @@ class ZarrObjects(Store):
         raise PermissionError("the store's consolidated metadata is its only listing")
 
     list_prefix = list_dir
-    list = list_dir  # type: ignore[assignment]
+    list = list_dir

@@ -101,7 +101,7 @@ def new_objects(
     zarr.create_group(store, attributes={"format_version": FORMAT_VERSION, **attrs})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Zarr warns that consolidated metadata and fixed-width text are extensions
-        for group, data in {**datasets, **sampled}.items():
+        for group, data in (dict(datasets) | sampled).items():
             encoding = _draw_encoding(data) if group in sampled else {}
             _plain_text(data).to_zarr(
                 store, group=group, mode="a", encoding=encoding, consolidated=False, write_empty_chunks=True

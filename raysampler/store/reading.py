@@ -17,9 +17,8 @@ def open_run(store: Location) -> xr.DataTree:
     """The run in a store, backed by Dask. Of a live run it shows the draws that every chain has reached."""
     objects = locate(store)
     read_root(objects)
-    run = xr.open_datatree(
-        ZarrObjects(objects, read_only=True), engine="zarr", chunks={}, consolidated=True, zarr_format=3
-    )  # type: ignore[arg-type]
+    source: Any = ZarrObjects(objects, read_only=True)
+    run = xr.open_datatree(source, engine="zarr", chunks={}, consolidated=True, zarr_format=3)
     run.attrs["store"] = str(objects.root) if isinstance(objects, Folder) else objects.name
     return run
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ _MOST_OUTCOMES = 4
 _SERIES = 6
 _MOST_GROUPS = 12
 
-ByArea = Mapping[Any, Any] | pd.Series
+ByArea: TypeAlias = Mapping[Any, Any] | pd.Series
 
 
 def area_maps(
@@ -70,7 +70,7 @@ def area_series(
     run, outcome = _opened(run, outcome)
     direct = direct_estimates(run).sel(outcome=outcome).compute()
     counts, times = direct["units"].sum("time").to_numpy(), direct["time"].to_numpy()
-    spread = style.evenly(np.argsort(-counts, kind="stable"), _SERIES)
+    spread: list[int] = style.evenly(np.argsort(-counts, kind="stable"), _SERIES)
     chosen = spread if areas is None else positions(areas, direct["area"], "area")
     means, names = estimate(area_means(run).sel(outcome=outcome).isel(area=chosen), level), _names(run)
     figure, axes = panels(len(chosen), 3, 2.2, sharex=True)

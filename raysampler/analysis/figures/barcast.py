@@ -47,7 +47,7 @@ def regional_series(
         years, band["simultaneous_lower"], band["simultaneous_upper"], color=BLUE, alpha=0.1, linewidth=0, label=whole
     )
     top.set_ylabel(in_units("regional mean" if smooth == 1 else f"{smooth}-year regional mean", units))
-    rows, times = _observations(run), run["posterior"]["time"].to_numpy()
+    rows, times = _observations(run), run["posterior"].dataset["time"].to_numpy()
     counts = [
         rows["year"][rows["proxy"] == proxy].value_counts().reindex(times, fill_value=0) for proxy in (True, False)
     ]
@@ -69,12 +69,12 @@ def field_maps(
 ) -> Figure:
     """The field and its uncertainty in some years, by default four evenly spaced ones. `outlines` are drawn over it."""
     run = opened(run, "barcast", "field")
-    times = run["posterior"]["time"].to_numpy()
+    times = run["posterior"].dataset["time"].to_numpy()
     chosen = style.evenly(range(len(times)), 4) if years is None else positions(years, times, "year")
     atlas = _atlas(run, outlines)
     if not atlas:
         raise InputError("The records have no coordinates, so there is no map. Give each a lon and a lat.")
-    field, rows = estimate(run["posterior"]["field"].isel(time=chosen), level), _observations(run)
+    field, rows = estimate(run["posterior"].dataset["field"].isel(time=chosen), level), _observations(run)
     figure, axes = atlas.panels(2 * len(chosen), len(chosen), extra=0.2)
     centre = field["centre"]
     anomalies = bool(centre.min() < 0 < centre.max())
@@ -104,7 +104,7 @@ def proxy_fit(run: Run, records: Sequence[str] | None = None, *, level: float = 
     run = opened(run, "barcast", *_PROXY_NEEDS, most=None)
     rows = _fitted_proxies(run)
     by_record = rows.groupby("record").agg(name=("name", "first"), type=("type", "first"), misfit=("misfit", "mean"))
-    spread = style.evenly(np.argsort(by_record["misfit"].to_numpy()), _RECORDS)
+    spread: list[int] = style.evenly(np.argsort(by_record["misfit"].to_numpy()), _RECORDS)
     chosen = by_record.index[spread if records is None else positions(records, by_record["name"], "proxy record")]
     figure, axes = panels(len(chosen), 1, max(1.4, 3.5 / len(chosen)), sharex=True)
     grid = figure.add_gridspec(len(chosen), 2, width_ratios=[5, 2])

@@ -1,6 +1,7 @@
 """Traces and rank plots, for any model."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -75,6 +76,7 @@ def find_parameters(run: xr.DataTree, name: str, most: int = 1) -> list[xr.DataA
     stems = [str(stem) for stem in run["posterior"].data_vars if name.startswith(f"{stem}[")]
     (variable,) = select(run, name if whole else max(stems, key=len, default=name.partition("[")[0]))
     dims = parameter_dims(variable)
+    indices: list[Any]
     if whole:
         indices = [np.unravel_index(at, variable.shape[2:]) for at in evenly(range(parameter_count(variable)), most)]
     else:

@@ -1,7 +1,7 @@
 """The draws that plots need, read in bounded memory."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ def check_level(level: float) -> None:
 
 def positions(wanted: Any, known: Sequence[Any] | np.ndarray | xr.DataArray, noun: str) -> list[int]:
     """Where one label, or each of several, stands among the run's own."""
-    several = isinstance(wanted, Iterable) and not isinstance(wanted, str) and np.ndim(wanted) > 0
+    several = np.ndim(wanted) > 0
     labels = [as_label(label) for label in (np.asarray(wanted) if several else [np.asarray(wanted).item()])]
     if not labels:
         raise InputError(f"No {noun} is given. Name at least one.")

@@ -25,7 +25,7 @@ _POLLSTERS = 30
 def poll_trends(run: Run, units: Sequence[str] | None = None, *, level: float = 0.9) -> Figure:
     """Daily support with its polls. The default is the nation, if it was polled, and the closest units."""
     run = opened(run, "polls", "support")
-    support, polls = run["posterior"]["support"], run["observed_data"].to_dataset().to_dataframe()
+    support, polls = run["posterior"].dataset["support"], run["observed_data"].to_dataset().to_dataframe()
     ids, nation = place_ids(run), settings_of(run).get("national")
     names = ids + [str(nation)] * (nation is not None)
     if units is None:
@@ -130,7 +130,7 @@ def house_effects(run: Run, *, level: float = 0.9) -> Figure:
     run = opened(run, "polls", "house_effect")
     counts = run["observed_data"]["poll_pollster"].to_series().value_counts()
     busiest = counts[:_POLLSTERS]
-    effects = estimate(100 * run["posterior"]["house_effect"], level).sel(pollster=busiest.index.tolist())
+    effects = estimate(100 * run["posterior"].dataset["house_effect"], level).sel(pollster=busiest.index.tolist())
     figure, (axes,) = panels(1, 1, style.sorted_height(len(busiest)), width=7)
     style.draw_sorted(axes, effects, [f"{name} ({count:,})" for name, count in busiest.items()], "pollsters")
     axes.axvline(0, color=GREY, linewidth=0.8)

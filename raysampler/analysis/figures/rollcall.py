@@ -35,7 +35,7 @@ def member_positions(run: Run, year: int | None = None, *, level: float = 0.9) -
     run = opened(run, "rollcall", "ideal")
     year, members = _year(run, year), _members(run)
     rows = members[(members["year"] == year) & (members["votes_cast"] > 0)]
-    points = estimate(run["posterior"]["ideal"].isel(member=rows.index.to_numpy(), axis=slice(2)), level)
+    points = estimate(run["posterior"].dataset["ideal"].isel(member=rows.index.to_numpy(), axis=slice(2)), level)
     figure, axes = panels(points.sizes["axis"], 2, max(style.sorted_height(len(rows)), 4))
     style.draw_sorted(axes[0], points.isel(axis=0), rows["name"].tolist(), "members", rows["colour"].to_numpy())
     if len(axes) > 1:
@@ -222,7 +222,7 @@ def _year(run: xr.DataTree, year: int | None) -> int:
 
 
 def _feature(run: xr.DataTree, feature: int) -> xr.DataArray:
-    ideal = run["posterior"]["ideal"]
+    ideal = run["posterior"].dataset["ideal"]
     return ideal.isel(axis=positions(feature, ideal["axis"], "aligned feature")[0])
 
 

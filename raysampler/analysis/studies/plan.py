@@ -36,7 +36,7 @@ class Settings(Section):
     run: str | None = None
     kind: str | None = None
     variables: tuple[str, ...] = ()
-    datasets: int = Field(200, ge=20)
+    datasets: int = Field(default=200, ge=20)
     model: dict[str, Any] = {}
     sampling: dict[str, Any] = {}
     sizes: dict[str, PositiveInt] = {}

@@ -40,7 +40,7 @@ class Units(NamedTuple):
     seen: np.ndarray  # (groups, M)
     spare: np.ndarray  # (groups,)
     step: np.ndarray  # (rows,)
-    count: np.ndarray  # (rows,)
+    count: np.ndarray  # type: ignore[assignment]  # (rows,)
     value: np.ndarray  # (rows, M), zero where missing
 
 

@@ -199,7 +199,7 @@ def _transform(units: Table, y: np.ndarray, s: ArealSettings) -> Transform:
 
 
 def _places(areas: Table | None, graph: Graph, s: ArealSettings) -> dict[str, np.ndarray]:
-    places = {}
+    places: dict[str, np.ndarray] = {}
     if areas is not None:
         places |= {name: areas.labels(name, missing=True) for name in ("name", OUTLINE) if areas.has(name)}
         if areas.has("lon") and areas.has("lat"):

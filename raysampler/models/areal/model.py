@@ -136,7 +136,7 @@ class Areal(BuiltinModel[ArealSettings]):
         if blank := len(survey.y) - len(self._measured):
             lines.append(f"{counted(blank, 'row')} left out for having no outcome")
         for what, labels in (
-            ("areas", graph.ids[~filled.any(axis=1)[sampler.position]]),
+            ("areas", graph.ids[~filled[sampler.position].any(axis=1)]),
             ("steps", times[~filled.any(axis=0)]),
         ):
             if len(labels):

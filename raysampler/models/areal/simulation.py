@@ -68,7 +68,7 @@ def draw_effects(
     v = np.stack([draw_car(rng, graph, rho, x.shape[2]) for rho in values["rho_v"]], axis=-1)
     eta = np.empty((len(graph), *values["tau2_eta"].shape))
     for (m, q), tau2 in np.ndenumerate(values["tau2_eta"]):
-        eta[:, m, q] = np.sqrt(tau2) * draw_car(rng, graph, values["rho_eta"][m, q], 1)[0]
+        eta[:, m, q] = np.sqrt(tau2) * draw_car(rng, graph, float(values["rho_eta"][m, q]), 1)[0]
     u = np.einsum("jab,tjb->tja", np.linalg.cholesky(values["sigma_u"])[region], v.cumsum(axis=0))
     noise = np.einsum("jab,tjb->tja", np.linalg.cholesky(values["sigma_epsilon"])[region], rng.standard_normal(u.shape))
     fixed = np.einsum("mp,jpt->tjm", values["beta"], x) + np.einsum("jmq,jqt->tjm", eta, x[:, varying])

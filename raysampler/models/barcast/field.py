@@ -62,8 +62,8 @@ def accumulate(alpha: float, initial: np.ndarray, shocks: np.ndarray) -> None:
 def _surprise(precision: np.ndarray, information: np.ndarray, field: np.ndarray, key: int, block: int) -> np.ndarray:
     """The information in the real data less that in data simulated from `field`."""
     rng, out = stream(key, block), np.empty(precision.shape)
-    for t in range(out.shape[0]):
-        for i in range(out.shape[1]):
+    for t in range(precision.shape[0]):
+        for i in range(precision.shape[1]):
             trust = precision[t, i]
             out[t, i] = information[t, i] - trust * field[t, i] + math.sqrt(trust) * normal(rng) if trust > 0 else 0.0
     return out

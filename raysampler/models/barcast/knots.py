@@ -131,7 +131,7 @@ class KnotSampler:
             ).ravel()
 
         inverses = each(sweep, invert_year, len(self._runs))
-        on_knots = sum(each(sweep, lambda b: pull(b, data[b]) @ bases[b], count))
+        on_knots = np.asarray(sum(each(sweep, lambda b: pull(b, data[b]) @ bases[b], count)))
         target = _difference(on_knots[::-1], alpha)[::-1].ravel()
         system, guide = (LinearOperator((target.size,) * 2, f, dtype=float) for f in (multiply, precondition))
         solution, unfinished = cg(system, target, rtol=TOLERANCE, M=guide)

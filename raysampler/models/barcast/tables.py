@@ -92,7 +92,8 @@ def _years(settings: Settings, tables: list[Table]) -> range:
     present, counts = np.unique(np.concatenate(columns), return_counts=True)
     for gap in np.flatnonzero(np.diff(present) > max(_LONG_GAP, present.size / 2)):
         early = counts[: gap + 1].sum() < counts[gap + 1 :].sum()
-        key, stray, nearest = ("start", *present[gap : gap + 2]) if early else ("end", present[gap + 1], present[gap])
+        before, after = present[gap : gap + 2]
+        key, stray, nearest = ("start", before, after) if early else ("end", after, before)
         if getattr(settings, key) is None:
             table, year = next(pair for pair in zip(tables, columns, strict=True) if stray in pair[1])
             text = f"year {stray} is {abs(stray - nearest):,} years from the rest of the data, at {nearest}."

@@ -25,7 +25,7 @@ class LogNormal(Section):
     """The prior of a positive number whose logarithm is normal."""
 
     median: PositiveFloat
-    log_sd: float = Field(1.0, gt=0, le=10)
+    log_sd: float = Field(default=1.0, gt=0, le=10)
 
 
 Scale = PositiveFloat | LogNormal
@@ -52,7 +52,7 @@ class Priors(Section):
 class PollingError(Section):
     """The error that all of a unit's polls share, and the distance over which units share it."""
 
-    sd: float = Field(0.025, ge=0, lt=0.5)
+    sd: float = Field(default=0.025, ge=0, lt=0.5)
     range: PositiveFloat | None = None
 
 

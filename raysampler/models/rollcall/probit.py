@@ -42,7 +42,7 @@ def _utility(mean: float32, sign: int, noise: float32) -> float32:
 
 @inline
 def _in_tail(chance: float32) -> bool:
-    return (chance < _TAIL) | (chance > float32(1) - _TAIL)
+    return bool((chance < _TAIL) | (chance > float32(1) - _TAIL))
 
 
 @lean

@@ -63,10 +63,10 @@ class RollcallSettings(ModelSettings):
     prior: Literal["mksbp", "ksbp", "graphical", "independent", "car", "car_regression"] = "mksbp"
     covariates: list[str] = []
     district: str | None = None
-    features: int = Field(30, ge=1, le=200)
+    features: int = Field(default=30, ge=1, le=200)
     start_features: PositiveInt | None = None
     aligned_features: PositiveInt = 2
-    atoms: int = Field(50, ge=1, le=1000)
+    atoms: int = Field(default=50, ge=1, le=1000)
     identify: Literal["align", "triangular"] = "align"
     present: Literal["nay", "missing"] = "nay"
     priors: Priors = Priors()

@@ -1,7 +1,7 @@
 """The paper's M6 (matrix kernel stick-breaking, with an autoregression about the atoms) and M5 (place alone)."""
 
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -102,8 +102,8 @@ class _StickBreaking(MemberPrior):
         design, count = self.design, len(state["mu"])
         prior_precision = np.repeat([self.priors.mu_sd**-2, self.priors.atom_sd**-2], [count, self.atoms])
         coefficients = np.concatenate([state["mu"], state["atoms"]])
-        arguments = (sweep.key("mixtures"), self.timed, seen, lags, self.library, _sticks(state), design.positive)
-        arguments += (design.covariates, prior_precision, coefficients, state["centre"], state["y"])  # type: ignore[assignment]
+        arguments: list[Any] = [sweep.key("mixtures"), self.timed, seen, lags, self.library, _sticks(state)]
+        arguments += [design.positive, design.covariates, prior_precision, coefficients, state["centre"], state["y"]]
         if self.timed:
             sweep.share(draw_mixtures, len(seen.live), *arguments)
         else:

@@ -70,7 +70,7 @@ def _draw_rollcall(
         z_one -= z * one
         one_one -= one * one
         one_beta -= one * beta
-    one_one = max(one_one, 0.0)
+    one_one = max(one_one, np.float64(0))
     energy = z_z - 2 * alpha * z_one + alpha * alpha * (one_one + slab)
     scale = math.sqrt(2 * gamma(rng, 0.5 * (members + (alpha != 0))) / energy)
     if not (energy > 0 and (scale - 1) * (z_beta - alpha * one_beta) > -exponential(rng)):
