@@ -11,7 +11,7 @@ from raysampler.spatial.graph import Graph
 class Case:
     """Seven areas in two regions, with an island, an empty area, an empty step and every pattern of gaps."""
 
-    def __init__(self, outcomes=2, varying=(1, 0), steps=3, unit_variance=1.0):
+    def __init__(self, outcomes=2, varying=(1, 0), steps=3, unit_variance=1.0, moving=True):
         rng = np.random.default_rng(5)
         self.n, self.steps, self.varying = outcomes, steps, np.array(varying, dtype=np.int64)
         self.graph = Graph.from_links("abcdefg", [0, 0, 1, 1, 2, 3, 3, 4], [1, 2, 2, 3, 4, 4, 5, 5])
@@ -19,7 +19,7 @@ class Case:
         self.w = self.graph.matrix().toarray()
         self.d = np.diag(np.maximum(self.w.sum(1), 1))
         self.x = np.ones((7, 3, steps))
-        self.x[:, 1], self.x[:, 2] = rng.normal(0.5, 0.7, (7, steps)), rng.normal(0.3, 1, (7, 1))
+        self.x[:, 1], self.x[:, 2] = rng.normal(0.5, 0.7, (7, steps if moving else 1)), rng.normal(0.3, 1, (7, 1))
         self.area = np.concatenate([rng.choice([0, 1, 3, 4, 5, 6], 14), np.zeros(7, int)])
         self.step = np.concatenate([rng.choice([0, steps - 1], 14), np.zeros(7, int)])
         self.seen = rng.random((21, outcomes)) < 0.7

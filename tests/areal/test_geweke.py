@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from raysampler.spatial.blocks import partition
 from tests.areal.cases import Case
 from tests.support.geweke import failures, geweke_z
 
@@ -39,6 +40,13 @@ def as_on_a_large_map(monkeypatch):
 )
 def test_the_sweep_keeps_the_joint_distribution(design):
     assert not failures(scores(Case(**design)))
+
+
+def test_constant_predictors_and_several_blocks_in_a_region(monkeypatch):
+    monkeypatch.setattr("raysampler.models.areal.sampler.partition", lambda *given, most: partition(*given, most=2))
+    case = Case(moving=False)
+    assert case.sampler.blocks > 2 and not case.sampler.design.moving.any()
+    assert not failures(scores(case))
 
 
 def test_a_wrong_power_in_the_conditional_of_sigma_u_is_caught():

@@ -111,6 +111,10 @@ def test_time_runs_by_the_common_divisor_into_a_forecast(keys):
     assert "steps with no units, estimated from the rest: 2005, 2020" in model.describe()
 
 
+def rewrite(table, formula):
+    return lambda keys: keys.update({table: keys[table].eval(formula)})
+
+
 def spoil(table, column, value):
     def edit(keys):
         keys[table].loc[7, column] = value
@@ -125,14 +129,14 @@ def spoil(table, column, value):
         (spoil("observations", "area", "nowhere"), "'nowhere' is not in"),
         (spoil("observations", "year", 2007), "no 'cover' for area 'a1' at 2006"),
         (spoil("covariates", "year", 2001), "already has another 'cover'"),
-        (spoil("covariates", "cover", np.nan), "'cover' is empty"),
+        (spoil("covariates", "cover", np.nan), "'cover' has no value"),
         (spoil("areas", "area", "a1"), "listed twice"),
         (
-            lambda k: k["covariates"].eval("elevation = 2 * cover + 1", inplace=True),
+            rewrite("covariates", "elevation = 2 * cover + 1"),
             "'elevation' is collinear with 'cover'",
         ),
-        (lambda k: k["covariates"].eval("elevation = 4.2", inplace=True), "'elevation' is constant"),
-        (lambda k: k["observations"].eval("y2 = 0", inplace=True), "'y2' is 0 wherever"),
+        (rewrite("covariates", "elevation = 4.2"), "'elevation' is constant"),
+        (rewrite("observations", "y2 = 0"), "'y2' is 0 wherever"),
         ({"outcomes": ["y1", "y3"]}, "no column 'y3'"),
         ({"varying": ["cuver"]}, "Did you mean 'cover'"),
         ({"step": 2}, "not a whole number of steps"),
@@ -171,10 +175,19 @@ def test_area_means_are_the_means_of_replicated_units(keys, transform):
     where = {dim: xr.Variable("row", rows[dim].to_numpy()) for dim in ("time", "area", "outcome")}
     errors = np.array([model.replicate(draw, rng) for _ in range(40)]) - area_means(run)[0, 0].load().sel(where).values
     assert abs(errors.mean()) < 4.5 * errors.mean(1).std() / np.sqrt(40)
-    direct = direct_estimates(run).to_dataframe().query("units > 0").sort_index()
+    direct = direct_estimates(run).to_dataframe(["time", "area", "outcome"]).query("units > 0").sort_index()
     expected = rows.groupby(["time", "area", "outcome"])["value"].agg(["mean", "sem", "size"])
     np.testing.assert_allclose(direct.loc[expected.index], expected, atol=1e-9)
     assert len(model.headline(run)) == 14
+
+
+def test_means_of_empty_areas_stay_in_range_back_from_logs(keys):
+    rng, units = np.random.default_rng(1), keys["observations"]
+    units[["y1", "y2"]] = rng.lognormal(-0.5, 1, (len(units), 2))
+    keys["observations"] = units[units["area"].str[1:].astype(int) > 20]
+    model = Areal(**keys, transform="log")
+    means = area_means(as_run(model, bare_draws(model, draws=200, chains=1, warmup=50)))
+    assert means.sel(area=[f"a{j}" for j in range(1, 21)]).mean("area").compute().quantile(0.95) < 2
 
 
 def test_change_and_totals_come_from_the_draws(keys):

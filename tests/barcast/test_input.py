@@ -100,3 +100,10 @@ def test_a_prior_for_one_type_overrides_the_shared_one():
     priors = {"beta1": {"mean": 2, "sd": 1}, "by_type": {"TRW": {"beta1": {"mean": -1, "sd": 3}}}}
     by_type = Barcast(**keys(priors=priors)).inputs.settings["priors"]["by_type"]
     assert (by_type["MXD"]["beta1"], by_type["TRW"]["beta1"]) == ({"mean": 2, "sd": 1}, {"mean": -1, "sd": 3})
+
+
+def test_vague_stated_priors_leave_the_other_defaults_vague():
+    given = keys() | {"priors": {"mu": {"sd": 1000}, "sigma2": {"shape": 0.001, "scale": 0.001}}}
+    given["instrumental"] = given["instrumental"].eval("value = value + 288")
+    for prior in Barcast(**given).inputs.settings["priors"]["by_type"].values():
+        assert prior["beta0"]["at"] == pytest.approx(288, abs=5) and prior["beta1"]["mean"] <= prior["beta1"]["sd"]

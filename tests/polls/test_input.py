@@ -115,3 +115,8 @@ def test_awkward_input_is_noted_and_sampled(keys, note):
 def test_units_at_one_point_take_the_same_steps():
     steps = np.diff(bare_draws(Polls(**small_keys() | TWINS), draws=20)["support"], axis=2)
     assert np.abs(steps[..., 0] - steps[..., 1]).max() < 1e-2 * steps[..., 0].std()
+
+
+def test_a_stated_initial_sd_keeps_the_default_mean():
+    model = Polls(**small_keys() | {"priors": {"initial": {"sd": 0.1}}})
+    assert model.inputs.settings["priors"]["initial"] == {"mean": 0.5, "sd": 0.1}

@@ -16,8 +16,6 @@ from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.small import Size, invert_lower, matrix, vector
 from raysampler.numerics.streams import Stream, normal, stream
 
-_MOST_SCANS = 16
-
 
 @lean
 def measure_fields(
@@ -105,6 +103,7 @@ def draw_field_scales(
     bounds: np.ndarray,
     table: np.ndarray,
     root_u: np.ndarray,
+    most_scans: int,
     adapting: bool,
     data_share: np.ndarray,
     rho_v: np.ndarray,
@@ -113,7 +112,10 @@ def draw_field_scales(
     eta: np.ndarray,
     walk: np.ndarray,
 ) -> None:
-    """Update every field's tau2 and rho. `level` is the intercept's channel, which is a field if it is below Q."""
+    """Update every field's tau2 and rho. `level` is the intercept's channel, which is a field if it is below Q.
+
+    A field that the data barely inform, by its `data_share` as learnt in warm-up, gets up to `most_scans` extra scans.
+    """
     areas, varying, n = eta.shape
     rng = stream(key, 0)
     whitener = np.zeros((len(root_u), n, n))
@@ -141,7 +143,7 @@ def draw_field_scales(
                 share += own[j] / (own[j] + weight[row] * neighbours.degree[j]) / areas
             data_share[m, q] += 0.02 * (share - data_share[m, q])
         square, cross, _, _ = _car_products(neighbours, field, field)
-        for scan in range(1 + int(min(0.25 / data_share[m, q] ** 2, areas / 40, _MOST_SCANS))):
+        for scan in range(1 + int(min(0.25 / data_share[m, q] ** 2, most_scans))):
             if scan:
                 more_square, more_cross = _scan_field(rng, neighbours, rho[row], weight[row], shift, own, field)
                 square, cross = square + more_square, cross + more_cross

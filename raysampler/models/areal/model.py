@@ -42,7 +42,7 @@ class Areal(BuiltinModel[ArealSettings]):
         x, y = self._design(), survey.transform.forward(survey.y)
         with threadpool_limits(1):
             self._spread = measure_spread(y, survey.area, self._cells())
-            self._priors = resolve_priors(settings.priors, self._spread, x, self._varying)
+            self._priors = resolve_priors(settings.priors, self._spread, x, self._varying, settings.transform == "log")
             self._sampler = Sampler(survey.graph.matrix(), survey.region, x, self._varying, self._priors)
             self._sampler.observe(survey.area, survey.step, y)
 

@@ -66,7 +66,7 @@ def measure_spread(y: np.ndarray, area: np.ndarray, cell: np.ndarray) -> Spread:
     return Spread(np.nanmean(y, axis=0), total, within_area, pooled(cell, within_area / 2))
 
 
-def resolve_priors(stated: Priors, spread: Spread, x: np.ndarray, varying: np.ndarray) -> PriorArrays:
+def resolve_priors(stated: Priors, spread: Spread, x: np.ndarray, varying: np.ndarray, logs: bool) -> PriorArrays:
     """`x` is (J, P, T), as the model sees it."""
     outcomes, predictors = len(spread.mean), x.shape[1]
     if stated.beta:
@@ -82,10 +82,12 @@ def resolve_priors(stated: Priors, spread: Spread, x: np.ndarray, varying: np.nd
         scale = _by_outcome(stated.tau2_eta.scale, outcomes, len(varying), "tau2_eta.scale", "varying predictor")
     else:
         shape, scale = 1.0, _SMALL * np.outer(spread.total, 1 / (x[:, varying] ** 2).mean(axis=(0, 2)))
+    # Back from logs a mean has the factor exp(variance / 2), which a heavy-tailed prior would blow up in empty areas.
+    firmness = 20.0 if logs else 1.0
     return PriorArrays(
         beta_mean=beta_mean,
         beta_sd=beta_sd,
-        sigma_delta=_wishart(stated.sigma_delta, spread.within_cell, "sigma_delta"),
+        sigma_delta=_wishart(stated.sigma_delta, spread.within_cell, "sigma_delta", firmness),
         sigma_epsilon=_wishart(stated.sigma_epsilon, _SMALL * spread.within_area, "sigma_epsilon"),
         sigma_u=_wishart(stated.sigma_u, _SMALL * spread.within_area, "sigma_u"),
         tau2_shape=shape,
@@ -115,10 +117,10 @@ def _by_outcome(
     return np.broadcast_to(array[:, None] if array.ndim == 1 else array, (outcomes, columns)).copy()
 
 
-def _wishart(stated: InverseWishart | None, default: np.ndarray, key: str) -> Wishart:
+def _wishart(stated: InverseWishart | None, default: np.ndarray, key: str, firmness: float = 1.0) -> Wishart:
     n = len(default)
     if stated is None:
-        return Wishart(n + 2.0, np.diag(default))
+        return Wishart(n + 1 + firmness, firmness * np.diag(default))
     if stated.df <= n - 1:
         raise InputError(f"model.priors.{key}.df is {stated.df:g}, but with {n} outcomes it must exceed {n - 1}.")
     cure = f"a list of {n} for the diagonal, or a {n} by {n} matrix"

@@ -80,6 +80,14 @@ class Sampler:
     def table(self) -> np.ndarray:
         return log_determinant_table(self.adjacency, negative=min(self.priors.rho_v[0], self.priors.rho_eta[0]) < 0)
 
+    @property
+    def most_scans(self) -> int:
+        """Extra scans of eta repay their cost only on large maps."""
+        return min(self.areas // 40, 16)
+
+    def reflection(self, state: State) -> float:
+        return paths.best_reflection(state["rho_v"].max(), self.areas)
+
     def sweep(self, state: State, sweep: Sweep) -> None:
         work = self.weigh_cells(state, sweep)
         self.draw_paths(state, sweep, work)
@@ -102,7 +110,7 @@ class Sampler:
     def draw_paths(self, state: State, sweep: Sweep, work: Work) -> None:
         n = len(self.outcomes)
         scratch = np.empty((self.blocks, self.steps, n, n + len(self.effects) + 1))
-        reflection = paths.best_reflection(state["rho_v"].max(), self.areas)
+        reflection = self.reflection(state)
         arguments = (
             self.outcomes, self.effects, sweep.key("paths"), self.layout, self.neighbours, self.design, *work.collapsed,
             state["beta"], state["root_u"], state["rho_v"], state["tau2_eta"], state["rho_eta"], reflection, scratch,
@@ -141,8 +149,8 @@ class Sampler:
         fields.draw_field_scales(
             self.outcomes, sweep.key("fields"), self.layout.region, self.neighbours, self.intercept, slopes, curvatures,
             self.priors.tau2_shape, self.priors.tau2_scale, self.priors.rho_eta, self.table, state["root_u"],
-            sweep.adapting, state["data_share"],
-            state["rho_v"], state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
+            self.most_scans, sweep.adapting, state["data_share"], state["rho_v"], state["tau2_eta"], state["rho_eta"],
+            state["eta"], state["walk"],
         )  # fmt: skip
 
     def draw_coefficients(self, state: State, sweep: Sweep, work: Work) -> None:
@@ -168,9 +176,8 @@ class Sampler:
             state["walk"], sums,
         )  # fmt: skip
         innovations.shift_beta(
-            self.outcomes, sweep.key("shift"), pairs, sums, self.beta_prior,
-            state["root_u"], state["rho_v"], state["beta"], products,
-            taken,
+            self.outcomes, sweep.key("shift"), pairs, sums, self.beta_prior, state["root_u"], state["rho_v"],
+            state["beta"], products, taken,
         )  # fmt: skip
         innovations.draw_walk_covariances(
             self.outcomes, sweep.key("sigma_u"), pairs, products, self.region_cells, self.steps, *self.priors.sigma_u,
@@ -234,8 +241,7 @@ class Sampler:
     ) -> np.ndarray:
         sums = np.empty((self.blocks, len(self.entries) + 1, len(self.entries)))
         self._share(
-            sweep, stretches.measure_stretch, self.entries, self.layout, self.occupied,
-            white, evidence.precision, score,
-            level, sums,
+            sweep, stretches.measure_stretch, self.entries, self.layout, self.occupied, white, evidence.precision,
+            score, level, sums,
         )  # fmt: skip
         return sums

@@ -31,8 +31,8 @@ def fill_priors(stated: Priors, design: Design) -> Priors:
         noise = own.tau2_proxy or stated.tau2_proxy or InverseGamma(shape=1, scale=depth * sd**2 / 2)
         slope = math.sqrt(max(sd**2 - _mode(noise) / depth, 0) * (1 - 0.5**2) / _mode(sigma2))
         by_type[name] = ProxyPriors(
-            beta0=own.beta0 or stated.beta0 or Intercept(mean=means[kind], sd=_PAPER_SD * sd, at=mu.mean),
-            beta1=own.beta1 or stated.beta1 or Normal(mean=slope, sd=_PAPER_SD * sd / sds[0]),
+            beta0=own.beta0 or stated.beta0 or Intercept(mean=means[kind], sd=_PAPER_SD * sd, at=means[0]),
+            beta1=own.beta1 or stated.beta1 or Normal(mean=slope, sd=max(_PAPER_SD * sd / sds[0], slope)),
             tau2_proxy=noise,
         )
     return Priors(

@@ -86,6 +86,8 @@ class Polls(BuiltinModel[PollsSettings]):
         unpolled = np.delete(labels, polls.series[polls.series < len(labels)])
         if unpolled.size:
             lines.append(f"No polls of {listed(unpolled)}: the level there rests on `initial` and national polls.")
+        if not settings.opponent:
+            lines.append("With no `opponent`, a win means more than half of all respondents, the undecided included.")
         if settings.house_effects:
             lines.append(f"House effects: {counted(len(data.pollsters), 'pollster')}.")
         initial = settings.priors.initial

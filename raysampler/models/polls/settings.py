@@ -32,10 +32,15 @@ Scale = PositiveFloat | LogNormal
 """A number is fixed, and a prior is learned from."""
 
 
+class Initial(Normal):
+    mean: float = 0.5
+    sd: PositiveFloat = 0.2
+
+
 class Priors(Section):
     """None stands for a default that depends on the units."""
 
-    initial: Normal = Normal(mean=0.5, sd=0.2)
+    initial: Initial = Initial()
     df: PositiveFloat | None = None
     h: Scale | None = None
     m: Scale | None = None
