@@ -1,9 +1,9 @@
-"""Effective draws per CPU second on the reference cases, beside NumPyro's NUTS.
+"""Effective draws per CPU second on the reference cases, beside NumPyro's NUTS and nutpie.
 
 usage: python benchmarks/ess.py FOLDER [CASE ...]      FOLDER has cases/ and tools/nuts_reference; needs `.[bench]`
 
-Both samplers run four chains with 1,000 warm-up iterations on one core. The figure is the worst bulk ESS over the
-reference's rows, divided by the CPU time of warm-up and sampling.
+Every sampler runs four chains on one core, with 1,000 warm-up iterations (nutpie with its own default). The figure is
+the worst bulk ESS over the reference's rows, divided by the CPU time of warm-up and sampling.
 """
 
 import argparse
@@ -24,6 +24,7 @@ from raysampler.engine.runfile import read_run_file
 from raysampler.engine.sampling import Sampling
 
 NEEDED_ESS = 1000
+PEERS = {"numpyro": [], "nutpie": [Path(__file__).with_name("nutpie_peer.py")]}
 NUTS_DRAWS = {"areal_washington": 1500, "barcast_northwest": 1500, "polls_2008": 1000}
 
 
@@ -57,11 +58,12 @@ def measure_product(case: Path) -> dict[str, dict[str, object]]:
     }
 
 
-def measure_nuts(tool: Path, case: Path, draws: int) -> dict[str, object]:
-    said = subprocess.run([sys.executable, tool, case, f"--draws={draws}"], capture_output=True, text=True, check=True)
+def measure_peer(script: list[Path], case: Path, draws: int) -> dict[str, object]:
+    command = [sys.executable, *script, case, f"--draws={draws}"]
+    said = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
     seconds, ess = map(float, re.search(r"cpu (\d+) s.*min bulk ESS (\d+)", said.stdout).groups())
     if ess < NEEDED_ESS:
-        return measure_nuts(tool, case, int(1.3 * draws * NEEDED_ESS / ess))
+        return measure_peer(script, case, int(1.3 * draws * NEEDED_ESS / ess))
     return {"draws": draws, "thin": 1, "cpu_s": seconds, "ess": ess, "worst": ""}
 
 
@@ -69,16 +71,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", default=list(NUTS_DRAWS))
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):  # JAX's idle threads would count against NUTS
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     for name in options.cases:
         case = options.folder / "cases" / name
         rows = measure_product(case)
-        rows["NUTS"] = measure_nuts(options.folder / "tools/nuts_reference", case, NUTS_DRAWS[name])
+        for peer in options.peers:
+            script = [*PEERS[peer], options.folder / "tools/nuts_reference"]
+            rows[peer] = measure_peer(script, case, NUTS_DRAWS[name])
         table = pd.DataFrame(rows).T.infer_objects()
         table["ess_per_cpu_s"] = table.ess / table.cpu_s
-        table["times_nuts"] = table.ess_per_cpu_s / table.ess_per_cpu_s["NUTS"]
+        table["times_best_peer"] = table.ess_per_cpu_s / table.ess_per_cpu_s[options.peers].max()
         print(f"{name}\n{table.round(2).to_string()}\n", flush=True)
 
 
