@@ -280,7 +280,7 @@ class Rollcall(BuiltinModel[RollcallSettings]):
 
     @classmethod
     def calibration_case(cls, rng: np.random.Generator) -> tuple[Self, Draw]:
-        """Few votes and tight priors, so that b and the features' signs mix."""
+        """Few votes, tight priors and every move in every sweep, so that b and the features' signs mix."""
         members = synthetic.seat_members(rng, 5, 2)
         priors = {name: {"shape": 4, "rate": 4} for name in ("lambda_alpha", "lambda_beta")}
         priors |= {"sigma2_eta": {"shape": 4, "scale": 1}}
@@ -289,6 +289,7 @@ class Rollcall(BuiltinModel[RollcallSettings]):
         blank = {"y": np.zeros((10, 1)), "x": np.zeros((12, 1)), "alpha": np.zeros(12), "beta": np.zeros(10)}
         state = cls(votes=synthetic.cast_votes(rng, members, blank), **keys)._sampler.draw_prior(rng)
         model = cls(votes=synthetic.cast_votes(rng, members, {**state, "y": state["y"] * state["b"]}), **keys)
+        model._sampler.structure_period = model._sampler.switch_period = 1
         names = [name for name, variable in model.variables().items() if variable.identified and not variable.optional]
         draw = model.record(state, Sweep(0, 0, 0), names)
         return model, {name: draw[name] for name in {*names, *cls.replicate_needs} - {"classified"}}
