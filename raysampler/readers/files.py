@@ -7,6 +7,7 @@ import io
 import lzma
 import os
 import re
+import unicodedata
 import zipfile
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -27,6 +28,7 @@ _MARKS = (
 )
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+_TOML_COMMENT = re.compile(rb"""(?s)("{3}.*?"{3}|'{3}.*?'{3}|"(?:[^"\\\r\n]|\\.)*"|'[^'\r\n]*')|#[^\r\n]*""")
 _WESTERN_SIGNS = frozenset("€…‘’“”•–—\xa0£§©ª«®°±²³´µ·º»×")
 _WESTERN_LETTERS = frozenset("šœž" + bytes(range(0xC0, 0x100)).decode("cp1252"))
 
@@ -62,7 +64,11 @@ class File:
 
     def head(self) -> str:
         """Enough of the text to tell its format by."""
-        return "" if self.is_binary else self.utf8[:65536].decode(errors="ignore")
+        return "" if self.is_binary else _in_columns(self.utf8[:65536].decode(errors="ignore"))
+
+    def fixed_lines(self) -> list[str]:
+        """The lines of a fixed-width format."""
+        return _in_columns(self.utf8.decode()).split("\n")
 
     def _transcoded(self) -> bytes:
         encoding = _wide_encoding(self.content[:2048])
@@ -102,6 +108,11 @@ class File:
         sample = " ".join(restored[max(first - 10, 0) : first + 10].split())
         self.notes.append(f"not UTF-8, so read as cp1252, as in '{sample}'; if that is wrong, {stating('encoding')}")
         return restored
+
+
+def _in_columns(text: str) -> str:
+    """One character a column, and plain spaces."""
+    return text if text.isascii() else re.sub("[\xa0\u2007\u202f]", " ", unicodedata.normalize("NFC", text))
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -170,6 +181,9 @@ def _unpack(stream: IO[bytes], origin: str, packed: int) -> bytes:
 
 
 def read_text(path: Any) -> str:
-    """A run file's text, however an editor saved it. No-break spaces outside quotes become spaces."""
-    text = open_file(path, "The run file").utf8.decode()
+    """A run file's TOML, however an editor saved it. No-break spaces outside quotes become spaces."""
+    file = open_file(path, "The run file")
+    if not file.is_binary and _wide_encoding(file.content[:2048]) is None:  # comments may be in any code page
+        file.content = _TOML_COMMENT.sub(lambda found: found[1] or b"#", file.content)
+    text = file.utf8.decode()
     return re.sub(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|[\xa0\u202f\u3000]""", lambda found: found[1] or " ", text)

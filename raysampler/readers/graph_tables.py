@@ -10,28 +10,29 @@ import pandas as pd
 
 from raysampler.errors import InputError
 from raysampler.readers.ids import UNKNOWN, counted, header_key, id_key, listed, locate
-from raysampler.readers.layout import looks_numeric, require_rows, under_header
+from raysampler.readers.layout import TOTAL, looks_numeric, require_rows, under_header
 from raysampler.readers.links import Ids, Links, numbered
 from raysampler.readers.numbers import MISSING
 from raysampler.readers.options import stating
-from raysampler.readers.table import Column, Table, match_ids
+from raysampler.readers.table import Column, Table, blanked, match_ids
 
 _END = re.compile(r"(^|_)(a|b|i|j|x|y|u|v|from|to|source|target|origin|destination|left|right)($|_)|[12]$")
 _HEADING = re.compile(r"neighbou?r|focal|adjacent|(^|_)(id|area|node|fips|geoid|county|region|district)($|_)")
 _PERIODS = ("year", "congress", "period", "time")
 _WEIGHTS = ("weight", "weights", "w", "adjacent")
+_MARGINS = 10  # the most rows or columns of totals and remarks round a matrix
 
 
 def read_graph_table(page: Table, ids: Ids) -> Links:
     """`page` may or may not start with a header."""
-    if (links := _matrix(page)) is None:
+    if (links := _matrix(_squared(page))) is None:
         if _is_old_census(page):
             return _census(page, 1, 3)
         if page.delimiter and len(page) > 2 and _is_under_groups(page, ids):
             page = page.take(np.arange(1, len(page)))
         table = under_header(page) if page.delimiter and _is_header(page, ids) else page
         if table.has("county_geoid") and table.has("neighbor_geoid"):
-            return _census(table, "county_geoid", "neighbor_geoid")
+            return _census(require_rows(table), "county_geoid", "neighbor_geoid")
         links = _edge_list(require_rows(table) if ids is None else table, ids)
     return links
 
@@ -101,7 +102,7 @@ def _without_placeholders(table: Table, first: int, second: int, ids: Ids) -> Ta
     if not blank.any():
         return table
     cells = list(table.cells)
-    cells[second] = pd.Series(np.append(np.where(blank, None, labels), [None])[codes])
+    cells[second] = pd.Series(np.append(blanked(labels, blank), [None])[codes])
     return replace(table, cells=cells)
 
 
@@ -186,6 +187,35 @@ def _census(table: Table, county: Column, neighbour: Column) -> Links:
     return replace(links, form="the Census Bureau's county adjacency file", complete=True)
 
 
+def _squared(page: Table) -> Table:
+    """A matrix with ids on both sides, without any totals, units or remarks, and with the rows' ids first.
+
+    Any other page comes back as it is. A spare column of numbers may be an area whose row was lost, so it stays.
+    """
+    if len(page) < 3 or abs(len(page) - len(page.names)) > _MARGINS:
+        return page
+    table = replace(page, notes=[])
+    table = under_header(table) if page.delimiter else table
+    if len(table) < 3:
+        return page
+    positions = range(len(table.names))
+    for side in dict.fromkeys([*positions[:_MARGINS], *positions[-_MARGINS:]]):
+        columns = locate(table.spellings(side)[1], table.names)
+        if len(set(columns[columns >= 0]) - {side}) == len(table):
+            break
+    else:
+        return page
+    spare = sorted(set(positions) - {side, *columns})
+    for position in spare:
+        if not TOTAL.fullmatch(table.names[position]) and any(map(looks_numeric, table.spellings(position)[1])):
+            return page
+    if spare:
+        table.note(f"not used: {listed(table.name(position) for position in spare)}")
+    page.notes.extend(table.notes)
+    cells, names = zip(*((table.cells[at], table.names[at]) for at in (side, *columns)), strict=True)
+    return replace(table, cells=list(cells), names=["", *names[1:]], notes=page.notes, delimiter=None)
+
+
 def _matrix(page: Table) -> Links | None:
     """The links, if the page is a square of numbers with ids above it, beside it, both or neither."""
     width, height = len(page.names), len(page) + (page.delimiter is None)
@@ -222,11 +252,12 @@ def _matrix(page: Table) -> Links | None:
 
     size = len(body)
     try:
-        values = np.nan_to_num(body.melted(range(width - size, width), "the entry").parsed(0)).reshape(size, size).T
+        entries = body.melted(range(width - size, width), "the entry").parsed(0)
     except InputError:
         if columns is None and width < 6:
             return None
         raise
+    values = np.nan_to_num(entries).reshape(size, size).T
     if columns is None and (len(set(np.diag(values))) > 1 or (values.all() and width < 6)):
         return None
     first, second = np.nonzero(values)
@@ -234,6 +265,8 @@ def _matrix(page: Table) -> Links | None:
     links = Links(page.origin, "a matrix", numbered(size) if anonymous else names, first, second, anonymous=anonymous)
     links.second = second if columns is None else columns[second]
     links.named = not _are_positions(list(links.labels))
+    if gaps := np.count_nonzero(np.isnan(entries)):
+        links.notes.append(f"{counted(gaps, 'cell')} with no value read as no link")
     if not np.isin(values, (0, 1)).all():
         links.notes.append("every entry but 0 is a link, and all count alike")
         _refuse_full(links, "Give 1 for neighbours and 0 for other pairs.")

@@ -51,7 +51,7 @@ def _from_object(source: Any, name: str) -> Links:
     if _is_matrix(source):
         return _from_matrix(source, None, name)
     if isinstance(source, tuple | list) and len(source) == 2 and _is_matrix(source[0]) and np.ndim(source[1]) == 1:
-        return _from_matrix(*source, name)
+        return _from_matrix(source[0], source[1], name)
     # NetworkX keeps its neighbours in `adj`, and both of libpysal's classes in `neighbors`.
     for neighbours in (source, getattr(source, "adj", None), getattr(source, "neighbors", None)):
         if isinstance(neighbours, Mapping) and neighbours:
@@ -82,7 +82,8 @@ def _from_matrix(matrix: Any, labels: Any, name: str) -> Links:
     if not np.isfinite(entries.data).all():
         raise InputError(f"{name} holds NaN or infinity. Give 1 for neighbours and 0 for other pairs.")
     names = numbered(size) if labels is None else list(map(as_label, labels))
-    links = Links(name, "a matrix", names, *entries.nonzero(), named=labels is not None, anonymous=labels is None)
+    first, second = entries.nonzero()
+    links = Links(name, "a matrix", names, first, second, named=labels is not None, anonymous=labels is None)
     if not np.isin(entries.data, (0, 1)).all():
         links.notes.append("every entry but 0 is a link, and all count alike")
     return links

@@ -11,6 +11,7 @@ UNKNOWN, AMBIGUOUS = -1, -2
 
 _WHOLE_NUMBER = re.compile(r"\+?(-?)0*([0-9]{1,40}?)(?:\.0*)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_TYPOGRAPHIC = str.maketrans("‘’ʼ“”‐–—−", "'''\"\"----")
 
 
 def tidy(text: str) -> str:
@@ -26,7 +27,7 @@ def as_label(value: Any) -> str:
         return ""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 2**53:
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 2**53:
         return str(int(value))
     return tidy(str(value))
 
@@ -35,6 +36,8 @@ def id_key(label: str) -> str:
     """What all spellings of an id share: `01001`, `1001` and `1001.0` have one key, as have `NY` and `ny`."""
     if not label.isascii():
         label = unicodedata.normalize("NFKC", label)
+        if len(label) > 1:  # a dash on its own is a mark for no value, and no hyphen
+            label = label.translate(_TYPOGRAPHIC)
     number = _WHOLE_NUMBER.fullmatch(label)
     return number[1] + number[2] if number else label.casefold().removesuffix(".")
 
@@ -77,5 +80,5 @@ def listed(labels: Iterable[Any], most: int = 8, width: int = 40) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -13,8 +13,7 @@ from raysampler.readers.table import Table
 
 HEAD_ROWS = 60
 FOOTNOTE = re.compile(r"#\s|\*|(sources?|notes?)\s*:", re.IGNORECASE)
-
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 def looks_numeric(cell: str) -> bool:
@@ -75,7 +74,7 @@ def under_header(page: Table) -> Table:
         words = [cell for cell in filled if not looks_numeric(cell)]
         if len(filled) == 1 and FOOTNOTE.match(filled[0]):
             skipped[row] = "a footnote"
-        elif len(words) == 1 and _TOTAL.fullmatch(words[0]) and not _repeats(table, row, words[0]):
+        elif len(words) == 1 and TOTAL.fullmatch(words[0]) and not _repeats(table, row, words[0]):
             skipped[row] = "totals"
         elif filled:
             break

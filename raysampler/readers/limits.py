@@ -1,5 +1,6 @@
 """Refusing input that is too large, before it fills the memory."""
 
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -39,8 +40,8 @@ def free_memory() -> int:
 def check_memory(origin: str, needed: int) -> None:
     if needed > _ALWAYS_FITS and needed > (free := free_memory()):
         raise InputError(
-            f"{origin} is too large: reading it needs at least {needed / 1e9:,.1f} GB of memory, "
-            f"and {free / 1e9:,.1f} GB is free. {_CURE}"
+            f"{origin} is too large: reading it needs {math.ceil(needed / 1e8) / 10:,.1f} GB of memory or more, "
+            f"and {free // 10**8 / 10:,.1f} GB is free. {_CURE}"
         )
 
 

@@ -76,7 +76,7 @@ def _spread(members: Table, votes: Table) -> Table:
     listing = pd.DataFrame({"code": codes})
     if members.has("congress"):
         listing["congress"] = members.integers("congress")
-        implied = (terms["year"] - first_year(np.int64(0))) // 2
+        implied = (terms["year"] - first_year(np.array(0))) // 2
         terms["congress"] = votes.integers("congress") if votes.has("congress") else implied
     refuse_repeats(
         members,

@@ -19,7 +19,7 @@ _FILLS = np.array([*_NINES, *(-value for value in _NINES), -99, -99.999, -32768,
 class CellError(Exception):
     """What is wrong with the value at `position`. The table adds the file, line and column."""
 
-    def __init__(self, position: int, problem: str) -> None:
+    def __init__(self, position: int | np.integer, problem: str) -> None:
         self.position, self.problem = int(position), problem
 
 

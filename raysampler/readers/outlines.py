@@ -1,6 +1,7 @@
 """Areas' polygons, and which of them touch."""
 
 import json
+import re
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
@@ -50,11 +51,11 @@ def find_outlines(source: Any, name: str, options: ReadOptions, ids: Ids) -> Out
     if needs_gdal(source):
         origin = str(source)
         fields, shapes = _read_with_gdal(existing_path(source, name))
-    elif isinstance(source, File) and source.head().lstrip().startswith("{"):
+    elif isinstance(source, File) and re.match(r"\s*(//.*\n\s*)*\{", source.head()):
         origin = source.origin
         check_memory(origin, 12 * len(source.utf8))
         with decoding(origin, "GeoJSON"):
-            fields, shapes = _features(json.loads(source.utf8), origin)
+            fields, shapes = _features(_lenient_json(source.utf8), origin)
     elif isinstance(source, pd.DataFrame) and hasattr(source, "__geo_interface__"):
         origin, shapes = name, list(source.geometry)
         attributes = source.reset_index(drop=not source.index.name).drop(columns=source.geometry.name)
@@ -96,6 +97,16 @@ def contiguity(outlines: Outlines, rule: str) -> Links:
     form = f"polygons named by '{outlines.field}', with {rule} contiguity"
     both_ways = np.concatenate([first, second]), np.concatenate([second, first])
     return Links(outlines.origin, form, list(outlines.shapes), *both_ways, wide=True)
+
+
+def _lenient_json(text: bytes) -> Any:
+    """Editing by hand leaves // comments and commas before a closing bracket."""
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError:
+        for extra in (rb"//.*", rb",(?=\s*[\]}])"):
+            text = re.sub(rb'("(?:[^"\\\n]|\\.)*")|' + extra, rb"\1", text)
+        return json.loads(text)
 
 
 def _features(collection: dict[str, Any], origin: str) -> tuple[dict[str, list[Any]], list[Any]]:

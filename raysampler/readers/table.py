@@ -83,12 +83,13 @@ class Table:
         codes, labels = self.spellings(column)
         if missing and (blank := np.isin(labels, [*_NO_LABEL, *map(as_label, self._missing(column))])).any():
             self.note(f"in '{self.name(column)}', {listed(labels[blank])} is read as no value")
-            codes, labels = _regroup(codes, np.where(blank, None, labels))
+            codes, labels = _regroup(codes, blanked(labels, blank))
         if not missing:
             self._refuse_gaps(column, codes < 0)
         groups, keys = pd.factorize(np.array([id_key(label) for label in labels], dtype=object))
         if len(keys) < len(labels) < len(self):
             uses = pd.Series(np.bincount(codes + 1, minlength=len(labels) + 1)[1:])
+            uses += [0.5 * label.isascii() for label in labels]  # a tie goes to the plainer spelling
             commonest = labels[uses.groupby(groups).idxmax().to_numpy()[groups]]
             changes = (f"'{old}' as '{new}'" for old, new in zip(labels, commonest, strict=True) if old != new)
             self.note(f"in '{self.name(column)}', read {listed(changes, 3, 100)}")
@@ -300,6 +301,13 @@ class Table:
 
 def categorical(codes: np.ndarray, labels: Sequence[str] | np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
+
+
+def blanked(labels: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """A copy with None where `blank` is true."""
+    kept = labels.astype(object)
+    kept[blank] = None
+    return kept
 
 
 def _regroup(codes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -68,7 +68,7 @@ def read_tucson(file: File, options: ReadOptions) -> Table:
 def _parse(file: File) -> list[_Chronology]:
     chronologies: list[_Chronology] = []
     current, position = None, (np.nan, np.nan)
-    for number, line in enumerate(file.utf8.decode().split("\n"), start=1):
+    for number, line in enumerate(file.fixed_lines(), start=1):
         if not line.strip():
             continue
         if not _looks_like_data(line):

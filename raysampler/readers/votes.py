@@ -10,6 +10,7 @@ import pandas as pd
 from raysampler.errors import InputError
 from raysampler.readers.files import File
 from raysampler.readers.ids import counted, header_key, id_key, listed, locate
+from raysampler.readers.limits import check_memory
 from raysampler.readers.members import LEGISLATOR_ALIASES, is_president, list_members
 from raysampler.readers.numbers import MISSING
 from raysampler.readers.options import ReadOptions, stating
@@ -19,6 +20,7 @@ from raysampler.readers.voteview import CAST_CODES, ROLLCALLS_A_CONGRESS, first_
 
 VOTES = ("yea", "nay", "present", "absent")
 
+_BYTES_A_VOTE = 110  # to match each vote with its member and roll call, which takes more than reading it
 _WORDS = {
     word: vote
     for vote, words in {
@@ -48,6 +50,7 @@ def read_votes(source: Any, name: str, options: ReadOptions, rollcalls: Any = No
     if calendar is not None:
         table.notes.extend(calendar.notes)
 
+    check_memory(table.origin, _BYTES_A_VOTE * len(table))
     legislators, calls = (table.cells[table.position(column)].array for column in ("legislator", "rollcall"))
     year_codes, years = pd.factorize(table.cells[table.position("year")].to_numpy())
     refuse_repeats(
@@ -72,7 +75,7 @@ def _read_one(source: Any, name: str, options: ReadOptions, calendar: Table | No
     if (votes < 0).all():
         raise InputError(f"{table.origin} has no votes. Check that it is the right file, and is complete.")
     if (votes < 0).any():
-        table.note(f"{counted(np.sum(votes < 0), 'cell')} skipped, where the legislator was not a member")
+        table.note(f"{counted(np.count_nonzero(votes < 0), 'cell')} skipped, where the legislator was not a member")
         table, votes = table.take(votes >= 0), votes[votes >= 0]
     chamber = _chamber(table)
     calls = _rollcalls(table)
@@ -154,7 +157,8 @@ def _from_wide(table: Table) -> Table:
         table = table.renamed({"legislator": ["id", "", "name"]})
         table.require("legislator")
     stated = set(map(id_key, table.options.vote_codes or ()))
-    positions, unread = [], []
+    positions: list[int] = []
+    unread: list[int] = []
     for position, column in enumerate(table.names):
         if column and header_key(column) not in _KEYS:
             keys = set(map(id_key, table.spellings(position)[1])) - MISSING
@@ -185,7 +189,9 @@ def _without_president(table: Table, members: Table) -> Table:
 
 
 def _chamber(table: Table) -> str:
-    chambers = table.factor("chamber", missing=True)[1] if table.has("chamber") else []
+    if not table.has("chamber"):
+        return ""
+    chambers = table.factor("chamber", missing=True)[1]
     if len(chambers) > 1:
         raise InputError(f"{table.origin} has votes of {listed(chambers)}. Give the file of one chamber.")
     return chambers[0] if len(chambers) else ""

@@ -1,7 +1,6 @@
 """Voteview's codes, and its fixed-width .ord files."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 
 import numpy as np
@@ -62,7 +61,7 @@ def read_ord(file: File, options: ReadOptions) -> tuple[Table, list[str]]:
     check_cells(file.origin, 4 * len(file.utf8))
     rows, numbers = [], []
     lengths: dict[int, int] = {}
-    for number, line in enumerate(unicodedata.normalize("NFC", file.utf8.decode()).split("\n"), start=1):
+    for number, line in enumerate(file.fixed_lines(), start=1):
         if not line.strip():
             continue
         if (fields := _ORD_LINE.fullmatch(line.rstrip())) is None or any(" " in fields[i].strip() for i in range(1, 6)):

@@ -47,7 +47,8 @@ def read_sheet(file: File, name: str, options: ReadOptions, wanted: Collection[s
         raise InputError(f"{origin} is empty. Check that it is the right workbook and sheet.")
     start = first_row([list(map(as_label, row)) for _, row in numbered[:HEAD_ROWS]], wanted)
     numbers = [number for number, _ in numbered[start:]]
-    frame = pd.DataFrame([row for _, row in numbered[start:]], dtype=object)
+    width = max(len(row) for _, row in numbered[start:])
+    frame = pd.DataFrame([row + [None] * (width - len(row)) for _, row in numbered[start:]], dtype=object)
     cells = [frame[position] for position in frame]
     page = Table(cells, [""] * len(cells), origin, options, lambda row: f"{origin}, row {numbers[row]}", [], "sheet")
     if start:

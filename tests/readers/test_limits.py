@@ -4,9 +4,13 @@ import sys
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
+
+from raysampler.errors import InputError
+from raysampler.readers import ReadOptions, limits, read_votes
 
 CAPPED = """
 import resource, sys
@@ -46,3 +50,11 @@ def test_oversized_input_is_refused_under_a_2_gb_cap(save):
     assert done.returncode == 0, done.stderr
     assert ["is too large" in line for line in done.stdout.splitlines()] == [True] * len(oversized) + [False]
     assert done.stdout.endswith("2 areas\n")
+
+
+def test_votes_that_can_be_read_but_not_matched_in_the_free_memory_are_refused(monkeypatch):
+    rows = np.arange(400_000)
+    votes = pd.DataFrame({"legislator": rows % 400, "year": 2005, "rollcall": rows // 400, "vote": "yea"})
+    monkeypatch.setattr(limits, "free_memory", lambda: 35_000_000)
+    with pytest.raises(InputError, match="votes is too large"):
+        read_votes(votes, "votes", ReadOptions())
