@@ -83,7 +83,7 @@ def test_it_keeps_to_loopback_and_leaves_nothing(tmp_path, watched, first):
                     )
             return driver.poll() is not None
 
-        wait_for(look)
+        wait_for(look, pause=0.5)
     assert driver.returncode == 0
     assert watched[1].read_text() == ""
     parsed = [ipaddress.ip_address(address.removeprefix("::ffff:")) for address in addresses]

@@ -74,9 +74,9 @@ def actors(pid):
     return found
 
 
-def wait_for(condition, seconds=300):
+def wait_for(condition, seconds=300, pause=0.05):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.05)
+        time.sleep(pause)
     return value

@@ -91,6 +91,9 @@ class Rollcall(BuiltinModel[RollcallSettings]):
             f"covariates: {', '.join(self._covariates) or 'none'}",
             f"prior {settings['prior']}, with at most {self._design.features} features",
         ]
+        if self._sampler.factors and self._design.features > 1:
+            start = settings["start_features"] or "those that help a pilot chain to predict withheld votes"
+            lines.append(f"features on at the start: {start}; chains seldom change that number")
         if isinstance(self._sampler.prior, Mksbp | Ksbp):
             lines.append(f"{settings['atoms']} atoms a feature, over {len(self._sampler.prior.points):,} places")
         if isinstance(self._sampler.prior, Mksbp):
