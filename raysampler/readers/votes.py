@@ -78,7 +78,7 @@ def _read_one(source: Any, name: str, options: ReadOptions, calendar: Table | No
         table.note(f"{counted(np.count_nonzero(votes < 0), 'cell')} skipped, where the legislator was not a member")
         table, votes = table.take(votes >= 0), votes[votes >= 0]
     chamber = _chamber(table)
-    calls = _rollcalls(table)
+    calls = _rollcalls(table) if calendar is None else _unprefixed(_rollcalls(table), calendar)
     columns = {"legislator": table.categories("legislator"), "rollcall": calls, "vote": categorical(votes, VOTES)}
     columns["year"] = _years(table, calls, calendar, chamber)
     if table.has("congress"):
@@ -208,6 +208,15 @@ def _rollcalls(table: Table) -> pd.Categorical:
     return categorical(codes, [str(number) for number in distinct])
 
 
+def _unprefixed(calls: pd.Categorical, calendar: Table) -> pd.Categorical:
+    """Without the letter that R puts before a name that starts with a digit, if the calendar has none."""
+    names, known = list(calls.categories), calendar.factor("rollcall")[1]
+    prefixed = names[0][0].isalpha() and all(name[0] == names[0][0] and name[1:2].isdigit() for name in names)
+    if prefixed and not (locate(names, known) >= 0).any():
+        return categorical(calls.codes, [name[1:] for name in names])
+    return calls
+
+
 def _own_years(table: Table) -> np.ndarray:
     if table.has("year") or not table.has("date"):
         return table.integers("year")
@@ -229,8 +238,6 @@ def _years(table: Table, calls: pd.Categorical, calendar: Table | None, chamber:
         calendar = calendar.take(np.isin([c.lower() for c in calendar.labels("chamber", True)], [chamber.lower(), ""]))
     codes, labels = calendar.factor("rollcall")
     refuse_repeats(calendar, codes, lambda row: f"roll call {labels[codes[row]]} is listed again.")
-    if not (locate(calls.categories, labels) >= 0).any():  # R puts a letter before a name that starts with a digit
-        labels = np.array([calls.categories[0][:1] + label for label in labels], dtype=object)
     rows = match_ids(table.holding({"rollcall": calls}), "rollcall", labels, calendar.origin)
     return calendar.integers("year")[rows]
 
