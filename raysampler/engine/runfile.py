@@ -12,6 +12,7 @@ from raysampler.errors import InputError, suggest
 from raysampler.models.base import BuiltinModel
 from raysampler.models.registry import KINDS, model_class
 from raysampler.readers import read_text
+from raysampler.readers.ids import as_label, id_key
 from raysampler.settings import parse
 from raysampler.store.objects import Location
 
@@ -51,7 +52,7 @@ def read_run_file(location: Location) -> RunFile:
         keys = dict(tables.get("model", {}))
         if "kind" not in keys:
             raise InputError(f"The key 'kind' is missing: add it to [model], as one of {', '.join(KINDS)}.")
-        kind = keys.pop("kind")
+        kind = id_key(as_label(keys.pop("kind")))
         model = model_class(kind)
         keys |= {key: _beside(path.parent, keys[key]) for key in model.sources if key in keys}
         parse(model.settings_type, keys, "model")

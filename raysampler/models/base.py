@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.errors import InputError
 from raysampler.protocol import Draw, Model
 from raysampler.readers import ReadOptions
 from raysampler.settings import Section, parse
@@ -71,7 +72,11 @@ class BuiltinModel(Model, ABC, Generic[SettingsT]):
     """The stored variables that `replicate` reads, where the model has them."""
 
     def __init__(self, **keys: Any) -> None:
-        self.inputs = self.load(parse(self.settings_type, keys, "model"))
+        try:
+            self.inputs = self.load(parse(self.settings_type, keys, "model"))
+        except MemoryError:
+            cure = "Cut it down, or use a machine with more memory."
+            raise InputError(f"The input is too large: the memory ran out while preparing it. {cure}") from None
 
     def __getstate__(self) -> dict[str, Any]:
         """Chains need the prepared arrays alone, so the tables stay with the coordinator."""
