@@ -75,7 +75,7 @@ def compare_trends(paths: dict[str, pd.DataFrame], distance: pd.DataFrame, figur
         for focus, panel in zip(FOCUS, panels, strict=False):
             for state in distance[focus].nsmallest(4).index:
                 panel.plot(path[state], label=state, linewidth=2 if state == focus else 1)
-            panel.legend(ncols=4, fontsize=8, frameon=False, columnspacing=1, loc="upper left")
+            panel.legend(ncols=2, fontsize=8, frameon=False, columnspacing=1, loc="lower left")
             panel.set(title=f"{focus} and its nearest three, {name}", ylabel="points from own mean")
             panel.xaxis.set_major_formatter(plt.matplotlib.dates.DateFormatter("%b"))
         panels[2].plot(apart, tracking, ".", markersize=2, alpha=0.5)

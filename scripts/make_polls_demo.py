@@ -21,6 +21,7 @@ def main() -> None:
     polls = data("dslabs", "polls_us_election_2016")
     polls["state"] = polls["state"].map({**states["abb"], "U.S.": "US"})
     polls = polls[polls["state"].notna() & (polls["enddate"] >= FIRST_DAY)]
+    polls = polls[polls["pollster"] != "Google Consumer Surveys"]  # see SOURCES.md
     names = {"enddate": "date", "samplesize": "n", "rawpoll_clinton": "clinton", "rawpoll_trump": "trump"}
     polls = polls.rename(columns=names)[["date", "state", "pollster", "n", "clinton", "trump"]]
     polls.sort_values(list(polls)).to_csv(FOLDER / "polls.csv", index=False, float_format="%g")

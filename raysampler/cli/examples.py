@@ -30,11 +30,11 @@ def demo(
     names = (Path(f"raysampler-demo-{kind}" + f"-{number}" * (number > 1)) for number in count(1))
     folder = folder or next(name for name in names if not name.exists())
     _copy_demo(kind, folder)
-    print(f"The data and their sources are in {folder}. A first run also compiles the kernels.", flush=True)
+    subject = (folder / "run.toml").read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+    print(f"{subject}\nThe data and their sources are in {folder}. A first run also compiles the kernels.", flush=True)
     runs.run(folder / "run.toml", no_ray=no_ray)
     outlines = next(folder.glob("*.geojson"), None)
-    note = "The data, their terms and any simulated part are described in SOURCES.md, beside this page."
-    report(str(folder / "run.zarr"), folder / "report.html", outlines, note=note)
+    report(str(folder / "run.zarr"), folder / "report.html", outlines, note=subject)
 
 
 def init(kind: Kind, folder: Folder) -> None:

@@ -41,6 +41,7 @@ def panels(count: int, columns: int, height: float, width: float = WIDTH, **opti
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = Plot(figsize=(width, rows * height + 0.6), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.1)  # a map's fixed shape can push its title past the layout's estimate
     grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for position in range(count, len(grid)):
         grid[position].remove()
