@@ -25,7 +25,7 @@ from raysampler.engine.sampling import Sampling
 
 NEEDED_ESS = 1000
 PEERS = {"numpyro": [], "nutpie": [Path(__file__).with_name("nutpie_peer.py")]}
-NUTS_DRAWS = {"areal_washington": 1500, "barcast_northwest": 1500, "polls_2008": 1000}
+NUTS_DRAWS = {"areal_washington": 1500, "barcast_northwest": 7500, "polls_2008": 1000}
 
 
 def worst_ess(posterior: xr.Dataset, reference: pd.DataFrame) -> tuple[float, str]:
@@ -53,7 +53,7 @@ def measure_product(case: Path) -> dict[str, dict[str, object]]:
         return {"draws": sampling.draws, "thin": sampling.thin, "cpu_s": seconds, "ess": ess, "worst": worst}
 
     return {
-        "raysampler": run(Sampling(draws=NUTS_DRAWS[case.name], seed=1)),
+        "raysampler": run(Sampling(draws=1500, seed=1)),
         "raysampler, as written": run(file.sampling),
     }
 
