@@ -19,6 +19,9 @@ def small_keys(units=4, days=7, polls=25, seed=0):
     return keys
 
 
+REGRESSED = small_keys(units=7) | {"level_regression": True, "priors": {"level_sd": {"median": 0.02, "log_sd": 0.6}}}
+
+
 def small_model(priors=(), **keys):
     scales = {"h": 2e-3, "m": 2.0, "house_sd": 0.02, "extra_sd": 0.02}
     learned = {name: {"median": median, "log_sd": 0.6} for name, median in scales.items()}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from raysampler.models.polls.sampler import Sampler
-from tests.polls.cases import POSTER, set_shares, small_keys, small_model
+from tests.polls.cases import POSTER, REGRESSED, set_shares, small_keys, small_model
 from tests.support.geweke import failures, geweke_z
 
 FIXED = {"h": 2e-3, "m": 2.0, "df": 7}
@@ -30,10 +30,16 @@ def scores(model, chains=150):
         values |= {f"sigma {i} {j}": sigma[i, j] for i in range(4) for j in range(i + 1)}
         values |= {f"support {t} {i}": support[t, i] for t in (0, 4, -1) for i in (0, 3)}
         values |= {f"house {i}": effect for i, effect in enumerate(state["house_effect"])}
+        if sampler.regression:
+            values |= {f"level mean {i}": mean for i, mean in enumerate(state["level_mean"])}
+            values["levels against their mean"] = (
+                np.sum((support[0] - state["level_mean"]) ** 2) / state["level_sd"] ** 2
+            )
         if "h" in sampler.learned:  # wrongly weighted polls leave h's own distribution almost as it was, but not this
             pooled = sampler.pool(state)
             low, high = (
-                sampler.log_evidence(sampler.filter(by * state["loading"], pooled), pooled) for by in (0.9, 1.1)
+                sampler.log_evidence(state, sampler.filter(state, by * state["loading"], pooled), pooled)
+                for by in (0.9, 1.1)
             )
             values["slope of the evidence"] = high - low
         return values | {
@@ -57,9 +63,10 @@ def scores(model, chains=150):
         POSTER | {"priors": {"df": 4}, "kernel": "none"},
         INFORMATIVE,
         {},
+        REGRESSED,
         {"kernel": "matern12", "distance": "euclidean", "priors": {"h": 0.02}, "as_of": "2030-06-05"},
     ],
-    ids=["poster", "unsmoothed", "learned scales", "additions", "options"],
+    ids=["poster", "unsmoothed", "learned scales", "additions", "level regression", "options"],
 )
 def test_the_sweep_keeps_the_joint_distribution(keys):
     assert not failures(scores(small_model(**keys)))
@@ -88,6 +95,16 @@ def with_tempered_evidence(step):
     return broken
 
 
+def with_narrow_levels(step):
+    def broken(self, state, *rest):
+        kept = state["support"]
+        state["support"] = state["level_mean"].mean() + (kept - state["level_mean"].mean()) * 0.7
+        step(self, state, *rest)
+        state["support"] = kept
+
+    return broken
+
+
 def forgetting(name):
     def breaker(step):
         def broken(self, state, *rest):
@@ -108,6 +125,7 @@ def forgetting(name):
         ("draw_h_and_m", with_tempered_evidence, INFORMATIVE),
         ("draw_house_effects", forgetting("extra_sd"), {}),
         ("draw_extra_sd", forgetting("house_effect"), {}),
+        ("draw_level_regression", with_narrow_levels, REGRESSED),
     ],
 )
 def test_a_broken_step_is_caught(monkeypatch, step, breaker, keys):

@@ -120,3 +120,32 @@ def test_units_at_one_point_take_the_same_steps():
 def test_a_stated_initial_sd_keeps_the_default_mean():
     model = Polls(**small_keys() | {"priors": {"initial": {"sd": 0.1}}})
     assert model.inputs.settings["priors"]["initial"] == {"mean": 0.5, "sd": 0.1}
+
+
+@pytest.mark.parametrize(
+    "keys, used",
+    [
+        ({}, True),
+        ({"level_regression": False}, False),
+        ({"kernel": "none"}, False),
+        ({"priors": {"initial": {"sd": 0.1}}}, False),
+        ({"priors": {"initial": {"sd": 0.1}}, "level_regression": True}, True),
+    ],
+)
+def test_levels_are_regressed_unless_their_prior_is_stated(keys, used):
+    model = Polls(**small_keys() | keys)
+    assert ("level_sd" in model.variables()) == ("level_sd" in Polls.from_inputs(model.inputs).variables()) == used
+
+
+def test_only_the_regression_finds_the_level_of_an_unpolled_unit():
+    keys = small_keys(units=12, polls=300) | {"national": None}
+    truth = 0.5 + 0.05 * keys["units"].set_index("unit")["income"]
+    unpolled = int(np.abs(truth - 0.5).argmax())
+    polls = keys["polls"][keys["polls"]["unit"].isin(truth.index.delete(unpolled))]
+    keys["polls"] = polls.assign(support=truth[polls["unit"]].to_numpy())
+    regressed, independent = (
+        bare_draws(Polls(**keys, level_regression=on), draws=300, warmup=100)["support"][..., -1, unpolled]
+        for on in (True, False)
+    )
+    assert np.sqrt(np.mean((regressed - truth.iloc[unpolled]) ** 2)) < 0.03
+    assert independent.std() > 0.15

@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from raysampler.models.polls import rows
+from raysampler.models.polls.levels import LevelRegression
+from raysampler.models.polls.settings import Initial
 from raysampler.models.polls.space import correlation, distances
 from tests.polls.cases import POSTER, assert_normal, condition, poll_matrix, small_model, support_covariance
 
@@ -49,7 +51,7 @@ def test_the_filter_gives_the_dense_evidence():
         _, other, sigma_alpha = prior_state(seed)
         covariance = matrix @ support_covariance(sampler, sigma_alpha) @ matrix.T + np.diag(sampler.variances(state))
         dense = stats.multivariate_normal(0.45 + sampler.offsets(state), covariance).logpdf(sampler.polls.share)
-        gaps.append(dense - sampler.log_evidence(sampler.filter(other["loading"], pooled), pooled))
+        gaps.append(dense - sampler.log_evidence(state, sampler.filter(state, other["loading"], pooled), pooled))
     assert np.ptp(gaps) < 1e-9
 
 
@@ -57,7 +59,7 @@ def test_the_filter_gives_the_dense_evidence():
 def test_the_support_has_the_dense_conditional(keys):
     sampler, state, sigma_alpha = prior_state(**keys)
     pooled, draws = sampler.pool(state), []
-    filtered = sampler.filter(state["loading"], pooled)
+    filtered = sampler.filter(state, state["loading"], pooled)
     for key in range(5000):
         sampler.draw_support(state, pooled, filtered, key)
         draws.append(state["support"][:, :-1].ravel())
@@ -77,6 +79,24 @@ def test_levels_and_house_effects_have_the_dense_conditional():
     matrix = np.hstack([sampler.lift[polls.series], np.eye(3)[polls.pollster]])
     prior = np.repeat([0.45, 0], [4, 3]), np.diag(np.repeat([0.04, 0.02], [4, 3]) ** 2)
     assert_normal(draws, *condition(*prior, matrix, values, sampler.variances(state)))
+
+
+@pytest.mark.parametrize("units, columns", [(8, 2), (3, 4)])
+def test_the_level_regression_has_the_dense_conditional(units, columns):
+    rng = np.random.default_rng(0)
+    points, levels = rng.normal(5, 3, (units, columns)), rng.uniform(0.3, 0.7, units)
+    regression = LevelRegression(points, Initial(mean=0.45, sd=0.1))
+    design = np.column_stack([np.ones(units), stats.zscore(points, ddof=1)])
+    mean, covariance, identity = np.full(units, 0.45), 0.1**2 * design @ design.T, np.eye(units)
+    gaps = [
+        stats.multivariate_normal(mean, covariance + sd**2 * identity).logpdf(levels)
+        - regression.log_likelihood(levels, sd)
+        for sd in (0.01, 0.05, 0.3)
+    ]
+    assert np.ptp(gaps) < 1e-9
+    mean, covariance = condition(mean, covariance, identity, levels, np.full(units, 0.15**2))
+    draws = np.array([regression.draw_mean(levels, 0.15, rng) for _ in range(5000)])
+    assert_normal(draws[:, :3], mean[:3], covariance[:3, :3])  # three units span either design
 
 
 @pytest.mark.parametrize("name", ["house_sd", "extra_sd"])

@@ -24,6 +24,8 @@ class Units:
     weight: np.ndarray
     """Sums to 1."""
     seats: np.ndarray | None
+    points: np.ndarray
+    """(unit, column of the space)"""
     distance: np.ndarray
     """All zero when there is no space."""
 
@@ -116,11 +118,12 @@ def _read_units(table: Table, settings: PollsSettings) -> tuple[Units, pd.DataFr
     if seats is not None and seats.sum() > 100_000:
         raise InputError(f"{table.origin}: '{settings.seats}' adds up to {seats.sum():,} seats. Name another column.")
     weight = columns[settings.weight] if settings.weight else np.ones(len(labels))
-    distance = np.zeros((len(labels), len(labels)))
+    points, distance = np.zeros((len(labels), 0)), np.zeros((len(labels), len(labels)))
     if settings.space:
         points = np.column_stack([columns[name] for name in settings.space]).astype(float)
         distance = distances(points, settings.space, settings.distance, table.origin)
-    return Units(labels, weight / weight.sum(), seats, distance), pd.DataFrame({settings.unit: labels} | columns)
+    units = Units(labels, weight / weight.sum(), seats, points, distance)
+    return units, pd.DataFrame({settings.unit: labels} | columns)
 
 
 def _usable_polls(table: Table, settings: PollsSettings, measures: list[str]) -> tuple[Table, dict[str, int]]:
@@ -225,4 +228,8 @@ def _with_defaults(settings: PollsSettings, units: Units) -> PollsSettings:
         typical = typical_distance(units.distance)
         filled["m"] = priors.m or LogNormal(median=typical)
         error = error.model_copy(update={"range": error.range or typical})
-    return settings.model_copy(update={"priors": priors.model_copy(update=filled), "polling_error": error})
+    regression = settings.level_regression
+    if regression is None:  # a stated `initial` is used as it stands
+        regression = settings.kernel != "none" and "initial" not in priors.model_fields_set
+    resolved = {"priors": priors.model_copy(update=filled), "polling_error": error, "level_regression": regression}
+    return settings.model_copy(update=resolved)

@@ -85,11 +85,14 @@ class Polls(BuiltinModel[PollsSettings]):
         ]
         unpolled = np.delete(labels, polls.series[polls.series < len(labels)])
         if unpolled.size:
-            lines.append(f"No polls of {listed(unpolled)}: the level there rests on `initial` and national polls.")
+            source = "the regression on `space`" if settings.level_regression else "`initial`"
+            lines.append(f"No polls of {listed(unpolled)}: the level there rests on {source} and national polls.")
         if not settings.opponent:
             lines.append("With no `opponent`, a win means more than half of all respondents, the undecided included.")
         if settings.house_effects:
             lines.append(f"House effects: {counted(len(data.pollsters), 'pollster')}.")
+        if settings.level_regression:
+            lines.append("First-day levels: a regression on `space`, whose coefficients have the sd of `initial`.")
         initial = settings.priors.initial
         lines.append(f"Priors: initial ~ normal({initial.mean:g}, sd {initial.sd:g}); df = {settings.priors.df:g}.")
         for name, prior in self._sampler.scales.items():
@@ -191,9 +194,10 @@ class Polls(BuiltinModel[PollsSettings]):
         """Its polls state their standard errors, which would otherwise depend on the shares drawn."""
         keys = simulation.design(rng, units=5, days=12, polls=40, pollsters=3)
         keys["polls"]["error"] = 0.5 / np.sqrt(keys["polls"]["n"])
-        scales = {"h": 5e-4, "m": 2.0, "house_sd": 0.015, "extra_sd": 0.012}
+        scales = {"h": 5e-4, "m": 2.0, "house_sd": 0.015, "extra_sd": 0.012, "level_sd": 0.02}
         priors = {name: {"median": median, "log_sd": 0.5} for name, median in scales.items()}
-        source = cls(**keys, standard_error="error", priors={"initial": {"mean": 0.5, "sd": 0.04}, **priors})
+        priors["initial"] = {"mean": 0.5, "sd": 0.02}
+        source = cls(**keys, standard_error="error", level_regression=True, priors=priors)
         truth, tables = source.draw_prior(rng), source.inputs.tables
         polls = tables["polls"].assign(support=source.replicate(truth, rng))
         return cls.from_inputs(Inputs(source.inputs.settings, tables | {"polls": polls})), truth

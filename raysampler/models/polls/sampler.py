@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from raysampler.models.polls import kalman
 from raysampler.models.polls.data import PollsData
+from raysampler.models.polls.levels import LevelRegression
 from raysampler.models.polls.rows import draw_bartlett, draw_rows
 from raysampler.models.polls.settings import LogNormal, PollsSettings, Scale
 from raysampler.models.polls.space import correlation
@@ -48,11 +49,13 @@ class Sampler:
         self.initial, self.df = settings.priors.initial, float(settings.priors.df or 0)
         used = {"h": True, "m": self.kernel != "none"}
         used |= {"house_sd": settings.house_effects, "extra_sd": settings.extra_variance}
+        used["level_sd"] = bool(settings.level_regression)
+        self.regression = LevelRegression(data.units.points, self.initial) if settings.level_regression else None
         self.scales: dict[str, Scale] = {name: getattr(settings.priors, name) for name in used if used[name]}
         self.learned = {name: prior for name, prior in self.scales.items() if isinstance(prior, LogNormal)}
 
         self.lift = np.vstack([np.eye(self.units), data.units.weight])  # from units to series
-        self.first_cov = self.initial.sd**2 * np.einsum("ik,jk->ij", self.lift, self.lift)
+        self.overlap = np.einsum("ik,jk->ij", self.lift, self.lift)
         self.poll_cell = self.polls.day * len(self.lift) + self.polls.series
         self.cells, self.poll_reading = np.unique(self.poll_cell, return_inverse=True)
         # Unsigned indices spare the kernels a test for negative ones.
@@ -75,16 +78,22 @@ class Sampler:
         self.draw_bartlett_given_steps(state, steps, sweep.key("bartlett"))
         filtered = self.draw_h_and_m(state, pooled, sweep)
         self.draw_support(state, pooled, filtered, sweep.key("support"))
+        if self.regression:
+            self.draw_level_regression(state, self.regression, sweep.rng("level regression"))
 
     def start(self, sweep: Sweep) -> State:
         state = self.draw_prior(sweep.rng("start"), widest=1.0)
+        state["level_mean"][:] = self.initial.mean  # a line from the prior would start unpolled units far outside 0-1
         pooled = self.pool(state)
-        self.draw_support(state, pooled, self.filter(state["loading"], pooled), sweep.key("support"))
+        self.draw_support(state, pooled, self.filter(state, state["loading"], pooled), sweep.key("support"))
         return state
 
     def draw_prior(self, rng: np.random.Generator, widest: float = math.inf) -> State:
         """A state from the prior, with no scale's log sd above `widest`."""
         state = {"m": np.array(1.0), "house_sd": np.array(0.0), "extra_sd": np.array(0.0)}
+        state |= {"level_mean": np.full(self.units, self.initial.mean), "level_sd": np.array(self.initial.sd)}
+        if self.regression:
+            state["level_mean"] = self.regression.draw_prior_mean(rng)
         for name, prior in self.scales.items():
             if isinstance(prior, LogNormal):
                 prior = prior.median * math.exp(min(prior.log_sd, widest) * rng.normal())
@@ -97,7 +106,7 @@ class Sampler:
         state["bartlett"] = np.tril(rng.normal(size=(self.units,) * 2), -1) + np.diag(rng.chisquare(self.chi_df) ** 0.5)
         state["loading"] = _loading(float(state["h"]), state["root"], _invert_lower(state["bartlett"]))
         state["shocks"] = rng.normal(size=(self.days, self.units))
-        state["support"] = self.walk(state["shocks"], state["loading"])
+        state["support"] = self.walk(state, state["shocks"], state["loading"])
         return state
 
     def informative_basis(self) -> np.ndarray:
@@ -119,10 +128,10 @@ class Sampler:
         in_basis = state["to_basis"] @ correlation(self.distance, m, self.kernel) @ state["to_basis"].T
         return state["from_basis"] @ _cholesky(in_basis)
 
-    def walk(self, shocks: np.ndarray, loading: np.ndarray) -> np.ndarray:
+    def walk(self, state: State, shocks: np.ndarray, loading: np.ndarray) -> np.ndarray:
         """The support (day, series) that standard normal shocks (day, unit) make. Day 0's set the level."""
         steps = shocks @ loading
-        steps[0] = self.lift @ (self.initial.mean + self.initial.sd * shocks[0])
+        steps[0] = self.lift @ (state["level_mean"] + state["level_sd"] * shocks[0])
         kalman.accumulate(steps)
         return steps
 
@@ -156,9 +165,9 @@ class Sampler:
             self._slice_scale(state, "house_sd", log_likelihood, rng)
         variance, cross = 1 / (totals + state["house_sd"] ** -2), table @ self.lift
         precision = self.lift.T * table.sum(0) @ self.lift - cross.T * variance @ cross
-        precision.flat[:: self.units + 1] += self.initial.sd**-2
+        precision.flat[:: self.units + 1] += state["level_sd"] ** -2
         score = np.bincount(polls.series, weighted, width) @ self.lift - (scores * variance) @ cross
-        score += (self.initial.mean - state["support"][0, :-1]) / self.initial.sd**2
+        score += (state["level_mean"] - state["support"][0, :-1]) / state["level_sd"] ** 2
         half = _invert_lower(_cholesky(precision))
         shift = (half @ score + rng.normal(size=self.units)) @ half
         state["support"] += self.lift @ shift
@@ -172,6 +181,13 @@ class Sampler:
             return -0.5 * (np.log(variance) + squares / variance).sum()
 
         self._slice_scale(state, "extra_sd", log_likelihood, rng)
+
+    def draw_level_regression(self, state: State, regression: LevelRegression, rng: np.random.Generator) -> None:
+        """Given the first day's support, draw level_sd with the regression integrated out; then the regression."""
+        levels = state["support"][0, :-1]
+        if "level_sd" in self.learned:
+            self._slice_scale(state, "level_sd", lambda sd: regression.log_likelihood(levels, sd), rng)
+        state["level_mean"] = regression.draw_mean(levels, float(state["level_sd"]), rng)
 
     def _slice_scale(
         self, state: State, name: str, log_likelihood: Callable[[float], float], rng: np.random.Generator
@@ -190,8 +206,8 @@ class Sampler:
     def draw_bartlett_rows(self, state: State, pooled: Pooled, key: int) -> np.ndarray:
         """Returns the whitened steps (unit, step) up to the last poll. The support is stale until it is drawn anew."""
         steps = state["shocks"][: self.day[-1] + 1].T.copy()
-        value = np.concatenate([np.full(self.units, self.initial.mean), pooled.value])[self.by_series]
-        precision = np.concatenate([np.full(self.units, self.initial.sd**-2), pooled.precision])[self.by_series]
+        value = np.concatenate([state["level_mean"], pooled.value])[self.by_series]
+        precision = np.concatenate([np.full(self.units, state["level_sd"] ** -2), pooled.precision])[self.by_series]
         readings = self.row_day, self.row_series, precision, value - state["support"].take(self.row_cells)
         draw_rows(key, state["bartlett"], self.chi_df, self.repeats, state["loading"], steps, *readings)
         return steps[:, 1:]
@@ -208,14 +224,14 @@ class Sampler:
     def draw_h_and_m(self, state: State, pooled: Pooled, sweep: Sweep) -> Filtered:
         """Metropolis steps with the Bartlett factor held and the support integrated out. Returns the last filter."""
         inverse = _invert_lower(state["bartlett"])
-        filtered = self.filter(_loading(float(state["h"]), state["root"], inverse), pooled)
+        filtered = self.filter(state, _loading(float(state["h"]), state["root"], inverse), pooled)
         names = [name for name in ("h", "m") if name in self.learned]
         if not names:
             return filtered
 
         def log_density(values: State, filtered: Filtered) -> float:
             prior = sum(_log_prior(self.learned[name], math.log(values[name])) for name in names)
-            return prior + self.log_evidence(filtered, pooled)
+            return prior + self.log_evidence(state, filtered, pooled)
 
         density, rng = log_density(state, filtered), sweep.rng("h and m")
         for _ in range(SCALE_PROPOSALS):
@@ -224,7 +240,7 @@ class Sampler:
             moved = state | {name: np.array(state[name] * math.exp(by)) for name, by in zip(names, jump, strict=True)}
             if "m" in names:
                 moved["root"] = self.root(state, float(moved["m"]))
-            proposed = self.filter(_loading(float(moved["h"]), moved["root"], inverse), pooled)
+            proposed = self.filter(state, _loading(float(moved["h"]), moved["root"], inverse), pooled)
             change = log_density(moved, proposed) - density
             acceptance = 0.0 if math.isnan(change) else math.exp(min(change, 0.0))
             if rng.random() < acceptance:
@@ -235,16 +251,17 @@ class Sampler:
                 state["proposal"] += stretch * np.outer(jump, direction) / (direction @ direction)
         return filtered
 
-    def filter(self, loading: np.ndarray, pooled: Pooled) -> Filtered:
+    def filter(self, state: State, loading: np.ndarray, pooled: Pooled) -> Filtered:
         width, count = len(self.lift), len(self.cells)
         gains, scale = np.empty((count, width)), np.empty(count)
         readings = self.day, self.series, 1 / pooled.precision
-        kalman.fill_gains(self.first_cov.copy(), loading.T @ loading, *readings, gains, scale, np.zeros(width, int))
+        first_cov = state["level_sd"] ** 2 * self.overlap
+        kalman.fill_gains(first_cov, loading.T @ loading, *readings, gains, scale, np.zeros(width, int))
         return Filtered(loading, gains, scale)
 
-    def log_evidence(self, filtered: Filtered, pooled: Pooled) -> float:
+    def log_evidence(self, state: State, filtered: Filtered, pooled: Pooled) -> float:
         """The log density of the pooled polls with the support integrated out, up to a constant."""
-        innovations = self._innovations(filtered, pooled.value - self.initial.mean)
+        innovations = self._innovations(filtered, pooled.value - (self.lift @ state["level_mean"])[self.series])
         return float(np.log(filtered.scale).sum() - 0.5 * innovations @ innovations)
 
     def draw_support(self, state: State, pooled: Pooled, filtered: Filtered, key: int) -> None:
@@ -252,13 +269,13 @@ class Sampler:
         shocks, noise, loading = np.empty((self.days, self.units)), np.empty(len(self.cells)), filtered.loading
         fill_normal(key, 0, shocks)
         fill_normal(key, 1, noise)
-        simulated = self.walk(shocks, loading).take(self.cells) + noise / np.sqrt(pooled.precision)
+        simulated = self.walk(state, shocks, loading).take(self.cells) + noise / np.sqrt(pooled.precision)
         innovations = self._innovations(filtered, pooled.value - simulated)
         scores = np.zeros((self.days, len(self.lift)))
         kalman.fill_scores(self.day, self.series, filtered.gains, filtered.scale, innovations, scores)
-        shocks[0] += self.initial.sd * scores[0] @ self.lift
+        shocks[0] += state["level_sd"] * scores[0] @ self.lift
         shocks[1:] += scores[1:] @ loading.T
-        state.update(loading=loading, shocks=shocks, support=self.walk(shocks, loading))
+        state.update(loading=loading, shocks=shocks, support=self.walk(state, shocks, loading))
 
     def _innovations(self, filtered: Filtered, errors: np.ndarray) -> np.ndarray:
         kalman.standardise(self.series, filtered.gains, filtered.scale, errors, np.zeros(len(self.lift)))

@@ -46,6 +46,7 @@ class Priors(Section):
     m: Scale | None = None
     house_sd: Scale = LogNormal(median=0.01)
     extra_sd: Scale = LogNormal(median=0.01)
+    level_sd: Scale = LogNormal(median=0.05)
 
     @model_validator(mode="after")
     def _on_the_unit_scale(self) -> Self:
@@ -83,6 +84,7 @@ class PollsSettings(ModelSettings):
     as_of: Day | None = None
     house_effects: bool = True
     extra_variance: bool = True
+    level_regression: bool | None = None
     polling_error: PollingError = PollingError()
     priors: Priors = Priors()
 
@@ -90,6 +92,8 @@ class PollsSettings(ModelSettings):
     def _consistent(self) -> Self:
         if not self.space and self.kernel != "none":
             raise ValueError('`space` is missing. List the units\' covariates there, or set kernel = "none".')
+        if self.level_regression and not self.space:
+            raise ValueError("level_regression needs `space`. List the units' covariates there, or set it to false.")
         if self.national is not None and self.weight is None:
             raise ValueError("national polls need `weight`: name the units' column of voters or population.")
         for key, day in (("end", self.end), ("as_of", self.as_of)):

@@ -1,0 +1,33 @@
+"""The regression of the units' first-day levels on their covariates."""
+
+import numpy as np
+
+from raysampler.models.polls.settings import Initial
+
+
+class LevelRegression:
+    """level ~ N(initial.mean + X b, sd² I), with b ~ N(0, initial.sd² I) and X = [1, standardised points].
+
+    The work is done along X's singular vectors, where the elements of X b are independent.
+    """
+
+    def __init__(self, points: np.ndarray, initial: Initial) -> None:
+        design = np.column_stack([np.ones(len(points)), (points - points.mean(0)) / points.std(0, ddof=1)])
+        self.directions, lengths, _ = np.linalg.svd(design, full_matrices=False)
+        self.centre, self.variances = initial.mean, (initial.sd * lengths) ** 2
+
+    def log_likelihood(self, levels: np.ndarray, sd: float) -> float:
+        """The log density of `levels` (unit) with b integrated out, up to a constant."""
+        along = (levels - self.centre) @ self.directions
+        across = levels - self.centre - self.directions @ along
+        total, others = self.variances + sd * sd, len(levels) - len(along)
+        return -0.5 * ((np.log(total) + along**2 / total).sum() + across @ across / sd**2) - others * np.log(sd)
+
+    def draw_mean(self, levels: np.ndarray, sd: float, rng: np.random.Generator) -> np.ndarray:
+        """initial.mean + X b (unit), from b's normal conditional given `levels` (unit) and sd."""
+        kept = self.variances / (self.variances + sd * sd)
+        along = kept * ((levels - self.centre) @ self.directions) + sd * np.sqrt(kept) * rng.normal(size=len(kept))
+        return self.centre + self.directions @ along
+
+    def draw_prior_mean(self, rng: np.random.Generator) -> np.ndarray:
+        return self.centre + self.directions @ rng.normal(0, np.sqrt(self.variances))
