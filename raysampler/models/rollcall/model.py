@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
 
 from raysampler.errors import InputError, suggest
 from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
@@ -153,7 +154,8 @@ class Rollcall(BuiltinModel[RollcallSettings]):
 
     @cached_property
     def _axes(self) -> Axes:
-        return find_axes(self._design, self._parent)
+        with threadpool_limits(1):  # kept for later runs, so it must not depend on the caller's BLAS threads
+            return find_axes(self._design, self._parent)
 
     def start(self, sweep: Sweep) -> State:
         if self._start_features is None:  # the same for every chain
