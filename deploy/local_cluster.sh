@@ -13,9 +13,9 @@ trap 'exit 130' INT TERM
 echo '{}' >"$folder/ray_bootstrap_config.yaml"
 # The nodes get your own token (~/.ray/auth_token, made if need be), so that your commands may join them.
 RAY_AUTH_TOKEN=${RAY_AUTH_TOKEN:-$(ray get-auth-token --generate)}
-export RAY_AUTH_TOKEN RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
+export RAY_AUTH_TOKEN RAY_USAGE_STATS_ENABLED=0
 start() {
-  RAYSAMPLER_HOME=$HOME HOME=$folder ray start --block --node-ip-address=127.0.0.1 \
+  RAYSAMPLER_HOME=$HOME HOME=$folder python "$(dirname "$0")/loopback_ray.py" start --block \
     --object-store-memory=500000000 --min-worker-port=0 --max-worker-port=0 "$@" >>"$folder/log" 2>&1 &
   nodes+=($!)
 }
@@ -33,5 +33,5 @@ for ((worker = 1; worker <= workers; worker++)); do
   start --address="$address" --num-cpus="$cpus"
   await_nodes $((worker + 1))
 done
-echo "Ready: raysampler run RUN.toml --store STORE --address $address"
+echo "Ready: RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 raysampler run RUN.toml --store STORE --address $address"
 wait

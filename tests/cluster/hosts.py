@@ -95,6 +95,8 @@ class Hosts:
             line += [f"--ray-client-server-port={free_port()}"]
         else:
             line += ["--num-cpus=1"]
+        if not self.isolated:
+            line[:1] = [sys.executable, REPOSITORY / "deploy/loopback_ray.py"]
         log = self.folder / f"{name}.log"
         with log.open("w") as output:
             node = self.nodes[name] = self.start(name, line, stdout=output, stderr=output)
