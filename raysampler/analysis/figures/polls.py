@@ -17,7 +17,7 @@ from raysampler.analysis.figures.style import BLUE, GREY, INK, ORANGE, captioned
 from raysampler.errors import InputError
 from raysampler.models.polls import forecast, national_support
 
-KEY_VARIABLES = ("h", "m", "house_sd", "extra_sd", "support")
+KEY_VARIABLES = ("h", "m", "house_sd", "extra_sd", "level_sd", "support")
 _TRENDS = 9
 _POLLSTERS = 30
 

@@ -231,5 +231,7 @@ def _with_defaults(settings: PollsSettings, units: Units) -> PollsSettings:
     regression = settings.level_regression
     if regression is None:  # a stated `initial` is used as it stands
         regression = settings.kernel != "none" and "initial" not in priors.model_fields_set
+    if not regression and "level_sd" in priors.model_fields_set and settings.level_regression is None:
+        raise InputError("model.priors.level_sd needs level_regression = true here. Set that, or remove the prior.")
     resolved = {"priors": priors.model_copy(update=filled), "polling_error": error, "level_regression": regression}
     return settings.model_copy(update=resolved)

@@ -182,7 +182,7 @@ class Polls(BuiltinModel[PollsSettings]):
         if min(sizes.values()) < 1:
             raise InputError(f"{min(sizes, key=sizes.__getitem__)} must be at least 1.")
         keys = simulation.design(rng, **sizes)
-        source = cls(**keys, priors=simulation.realistic_priors(sizes["days"]))
+        source = cls(**keys, level_regression=bool(keys["space"]), priors=simulation.realistic_priors(sizes["days"]))
         truth, polls = source.draw_prior(rng), source.inputs.tables["polls"]
         model = cls(**keys | {"polls": polls.assign(support=source.replicate(truth, rng).clip(0.01, 0.99).round(4))})
         variables, coords = model.variables(), dict(model.coords())

@@ -37,8 +37,9 @@ def design(rng: np.random.Generator, units: int, days: int, polls: int, pollster
 
 
 def realistic_priors(days: int) -> dict[str, Any]:
-    """Priors to draw a truth from: units 7 points apart, which drift by 3 points over the whole campaign."""
+    """Priors to draw a truth from: units about 7 points apart, which drift by 3 points over the whole campaign."""
     scales = {"h": 10 * 0.03**2 / max(days, 100), "m": 2.5, "house_sd": 0.012, "extra_sd": 0.01}
-    return {"initial": {"mean": 0.5, "sd": 0.07}} | {
+    scales["level_sd"] = 0.04
+    return {"initial": {"mean": 0.5, "sd": 0.03}} | {
         name: {"median": median, "log_sd": 0.3} for name, median in scales.items()
     }
