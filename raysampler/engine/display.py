@@ -16,6 +16,7 @@ from raysampler.engine.progress import Progress
 from raysampler.engine.sampling import Sampling
 
 MAX_BARS = 16
+SLOW_START_SECONDS = 10
 
 
 def stage(sampling: Sampling, sweeps: int) -> str:
@@ -48,6 +49,7 @@ class Display:
         self.bars = Bars(*columns, TimeRemainingColumn(), console=self.console)
         self.live: Live | None = None
         self.started = self.printed = time.monotonic()
+        self.start_explained = False
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -65,6 +67,10 @@ class Display:
     def update(self, progress: Progress) -> None:
         now = time.monotonic()
         elapsed = now - self.started
+        if elapsed > SLOW_START_SECONDS and not self.start_explained:
+            self.start_explained = True
+            if not any(chain.sweeps for chain in progress.chains):
+                self.notice("A model's first run compiles its kernels, which can take a minute. Later runs reuse them.")
         if self.live:
             for task, chain in zip(self.bars.task_ids, progress.chains, strict=False):
                 self.bars.update(task, completed=chain.sweeps, stage=stage(self.sampling, chain.sweeps))
