@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from raysampler.threads import share
+from raysampler.numerics.threads import share
 
 State = dict[str, np.ndarray]
 """Everything that a chain carries from one sweep to the next, tuning included. It is the checkpoint."""

@@ -4,8 +4,8 @@ import ast
 
 from tests.support.processes import REPOSITORY
 
-LAYERS = ["__main__", "cli", "plots", "analysis", "engine", "models", "store", "diagnostics", "readers", "spatial"]
-LAYERS += ["numerics", "protocol", "threads", "settings", "errors"]
+LAYERS = ["__main__", "cli", "plots", "analysis", "engine", "models", "store", "diagnostics", "readers", "protocol"]
+LAYERS += ["spatial", "numerics", "settings", "errors"]
 
 
 def imported_parts(path):
