@@ -115,13 +115,15 @@ def bare_rate(chain: int, seconds: float) -> float:
 def overhead(folder: Path, seconds: float = 60) -> None:
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
         bare = sum(pool.map(bare_rate, range(2), [seconds] * 2))
-    store, looks = folder / "overhead.zarr", {}
+    store, looks, own_cpu = folder / "overhead.zarr", {}, {}
 
     def look() -> None:
         progress = Progress.read(Folder(store))
         looks.setdefault(progress.phase, time.time())
+        own_cpu.setdefault(progress.phase, time.process_time())
         if all(chain.sweeps for chain in progress.chains) and progress.chains:
-            looks.setdefault("sampling from", time.time())
+            looks.setdefault("sweeping", time.time())
+            own_cpu.setdefault("sweeping", time.process_time())
 
     draws, began = int(bare / 2 * seconds / 20), time.time()
     with polled(look, 0.25):
@@ -130,6 +132,13 @@ def overhead(folder: Path, seconds: float = 60) -> None:
     for label, start in [("from the store's creation", saved), ("from the call, with Ray's start", began)]:
         rate = 2 * draws * 20 / (looks["checking"] - start)
         print(f"{rate:,.0f} sweeps a second {label}: {rate / bare:.1%} of two bare loops ({bare:,.0f})")
+    chains_cpu = sum(chain.cpu_seconds for chain in Progress.read(Folder(store)).chains)
+    stored = sum(path.stat().st_size for path in store.glob("posterior/**/*") if path.is_file()) / 1e6
+    print(
+        f"{looks['checking'] - began:.1f} s in all, {looks['sweeping'] - began:.1f} s of it until sweeps were reported; "
+        f"the chains took {chains_cpu:.1f} CPU s, where bare loops take {4 * draws * 20 / bare:.1f}; "
+        f"the coordinator took {own_cpu['checking'] - own_cpu['sweeping']:.1f} CPU s to store {stored:.0f} MB"
+    )
 
 
 def start(folder: Path) -> None:
