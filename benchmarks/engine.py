@@ -135,7 +135,7 @@ def overhead(folder: Path, seconds: float = 60) -> None:
     chains_cpu = sum(chain.cpu_seconds for chain in Progress.read(Folder(store)).chains)
     stored = sum(path.stat().st_size for path in store.glob("posterior/**/*") if path.is_file()) / 1e6
     print(
-        f"{looks['checking'] - began:.1f} s in all, {looks['sweeping'] - began:.1f} s of it until sweeps were reported; "
+        f"{looks['checking'] - began:.1f} s in all, {looks['sweeping'] - began:.1f} s until sweeps were reported; "
         f"the chains took {chains_cpu:.1f} CPU s, where bare loops take {4 * draws * 20 / bare:.1f}; "
         f"the coordinator took {own_cpu['checking'] - own_cpu['sweeping']:.1f} CPU s to store {stored:.0f} MB"
     )
