@@ -153,7 +153,7 @@ class Barcast(BuiltinModel[Settings]):
             draws[f"beta1[{name}]"] = posterior["beta1"].sel(proxy_type=name)
         if "field" in posterior:
             series = regional_mean(run)
-            mean = bands(series)["mean"]
+            mean = bands(series)["mean"].to_series()
             for word, year in ("lowest", int(mean.idxmin())), ("highest", int(mean.idxmax())):
                 draws[f"regional mean in {year}, the {word}"] = series.sel(time=year)
             draws["regional mean over all years"] = series.mean("time")

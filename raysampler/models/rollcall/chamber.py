@@ -166,7 +166,7 @@ def _predecessors(legislator: np.ndarray, year: np.ndarray, seat: np.ndarray) ->
     parent = np.array([rows.get((who, when - 1), -1) for who, when in rows], np.int64)
     vacated: dict[tuple[int, int], list[int]] = {}
     for row in np.setdiff1d(np.flatnonzero(seat >= 0), parent):
-        vacated.setdefault((seat[row], year[row] + 1), []).append(row)
+        vacated.setdefault((seat[row], year[row] + 1), []).append(int(row))
     for row in np.flatnonzero(parent < 0):
         if holders := vacated.get((seat[row], year[row])):
             parent[row] = holders.pop(0)

@@ -170,7 +170,7 @@ class Rollcall(BuiltinModel[RollcallSettings]):
         draw = {name: state[name] for name in (*_EFFECT_PRIORS, "mu")} | self._sampler.prior.record(state)
         draw |= {"y": self._sampler.loadings(state), "x": state["x"] * b, "b": b.astype(np.int8)}
         draw |= {"alpha": state["alpha"].astype(np.float32), "beta": state["beta"].astype(np.float32)}
-        draw |= {"n_features": b.sum(dtype=np.int16), "fitted_probit": mean_utilities(draw, *self._probes)}
+        draw |= {"n_features": np.array(b.sum(), np.int16), "fitted_probit": mean_utilities(draw, *self._probes)}
         if "ideal" in names:
             reference = self._axes.rollcalls[:, : self._axis_count]
             if not self._sampler.factors:
