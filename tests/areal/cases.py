@@ -63,6 +63,7 @@ class Case:
             "tau2_eta": tau2,
             "rho_eta": rho_eta,
             "rho_v": rho_v,
+            "rho_step": np.ones(n),
             "data_share": np.full(tau2.shape, 0.1),
         }
 

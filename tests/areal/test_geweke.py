@@ -11,7 +11,7 @@ from tests.support.geweke import failures, geweke_z
 def scores(case, chains=200, sweeps=12):
     def advance(state, y, sweep):
         case.sampler.observe(case.area, case.step, y)
-        for index in range(2):
+        for index in (1, 2):
             case.sampler.sweep(state, type(sweep)(index, sweep.key("chain"), 1))
 
     def statistics(state, y):
@@ -44,9 +44,26 @@ def test_the_sweep_keeps_the_joint_distribution(design):
 
 def test_constant_predictors_and_several_blocks_in_a_region(monkeypatch):
     monkeypatch.setattr("raysampler.models.areal.sampler.partition", lambda *given, most: partition(*given, most=2))
+    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.smooths", False)
     case = Case(moving=False)
     assert case.sampler.blocks > 2 and not case.sampler.design.moving.any()
     assert not failures(scores(case))
+
+
+@pytest.mark.parametrize("determinant", [1, 0], ids=["right", "broken control"])
+def test_the_non_centred_move_of_rho_v_alone(determinant):
+    case = Case()
+    sampler = case.sampler
+    sampler.table = determinant * sampler.table
+
+    def smooth(state, sweep):
+        work = sampler.weigh_cells(state, sweep)
+        sampler.score_cells(state, sweep, work, work.collapsed)
+        sampler.smooth_walks(state, sweep, work)
+
+    sampler.sweep = smooth
+    found = failures(scores(case))
+    assert not found if determinant else any("rho_v" in name for name in found)
 
 
 def test_a_wrong_power_in_the_conditional_of_sigma_u_is_caught():

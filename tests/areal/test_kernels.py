@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from raysampler.models.areal import coefficients, conditionals, fields, innovations, paths, stretches
+from raysampler.models.areal import coefficients, conditionals, fields, innovations, paths, smoothing, stretches
 from raysampler.numerics.streams import stream
 from raysampler.protocol import Sweep
 from tests.areal.cases import Case, copied, quadratic
@@ -27,6 +27,12 @@ def spy(monkeypatch, module, name):
     seen, code = {}, getattr(module, name).py_func.__code__
     monkeypatch.setattr(module, name, lambda *arguments: seen.update(zip(code.co_varnames, arguments, strict=False)))
     return seen
+
+
+def scored(case, state):
+    work = case.sampler.weigh_cells(state, SWEEP)
+    case.sampler.score_cells(state, SWEEP, work, work.collapsed)
+    return work
 
 
 def assert_normal(draws, slope, curvature):
@@ -90,10 +96,42 @@ def test_the_first_area_of_a_scan_has_the_conditional_of_its_path_and_eta(fitted
     assert paths.best_reflection(0.0, 100) == 0 < paths.best_reflection(0.9, 100) < 1
 
 
+def carried(case, v, rho, proposed):
+    both, sampler = np.stack([v, v], axis=1), case.sampler
+    scratch = np.empty((7, 2)), np.empty((2, case.steps))
+    change = smoothing.carry_innovations(sampler.neighbours, sampler.level_direction, rho, proposed, *scratch, both)
+    return both[:, 1], change
+
+
+def test_carrying_v_to_another_rho_is_reversible_and_gives_its_jacobian_and_prior(fitted):
+    case, state, _ = fitted
+    v, order = np.diff(state["walk"][..., 0], axis=1, prepend=0), case.sampler.order
+    new, change = carried(case, v, 0.3, 0.95)
+    np.testing.assert_allclose(carried(case, new, 0.95, 0.3)[0], v, atol=1e-12)
+    np.testing.assert_allclose((new - v) @ case.sampler.level_direction, 0, atol=1e-12)
+
+    def exponent(v, rho):
+        return -np.trace(v.T @ (case.d - rho * case.w)[order][:, order] @ v) / 2
+
+    matrix = [carried(case, unit.reshape(v.shape), 0.3, 0.95)[0].ravel() for unit in np.eye(v.size)]
+    assert change == pytest.approx(np.linalg.slogdet(matrix)[1] + exponent(new, 0.95) - exponent(v, 0.3))
+
+
+def test_smoothing_the_walks_keeps_the_cells_score_current(fitted):
+    case, state, _ = fitted
+    moved = copied(state)
+    work = scored(case, moved)
+    for index in range(1, 21):
+        case.sampler.smooth_walks(moved, Sweep(1, 0, index), work)
+    assert (moved["rho_v"] != state["rho_v"]).all()
+    np.testing.assert_array_equal(moved["rho_step"], state["rho_step"])
+    np.testing.assert_allclose(work.score, scored(case, moved).score, atol=1e-9)
+
+
 def test_the_stretch_of_root_u_has_the_likelihoods_slope_and_curvature(fitted, monkeypatch):
     case, state, y = fitted
     sampler, seen = case.sampler, spy(monkeypatch, stretches, "stretch_walks")
-    sampler.stretch_walks(state, SWEEP, sampler.weigh_cells(state, SWEEP))
+    sampler.stretch_walks(state, SWEEP, scored(case, state))
     rows, columns = np.tril_indices(case.n)
 
     def density(change):

@@ -100,6 +100,7 @@ class Areal(BuiltinModel[ArealSettings]):
             "tau2_eta": 0.3 * np.outer(spread.total, 1 / size[self._varying]) * rng.lognormal(0, 1, fields),
             "rho_eta": inside(self._priors.rho_eta, fields),
             "rho_v": inside(self._priors.rho_v, (n,)),
+            "rho_step": np.ones(n),
             "data_share": np.full(fields, 0.1),
         }
 
@@ -112,7 +113,8 @@ class Areal(BuiltinModel[ArealSettings]):
         draw["eta"] = state["eta"].take(position, axis=0).swapaxes(1, 2)
         draw["sigma_delta"] = state["sigma_delta"].take(position, axis=0)
         for effect in ("epsilon", "u"):
-            draw[f"sigma_{effect}"] = np.einsum("rac,rbc->rab", state[f"root_{effect}"], state[f"root_{effect}"])
+            root = state[f"root_{effect}"]
+            draw[f"sigma_{effect}"] = root @ root.swapaxes(1, 2)
         if "u" in names:
             draw["u"] = sampler.u(state, sweep).take(position, axis=0).swapaxes(0, 1)
         if "mu" in names or "log_density" in names or "y" in names:

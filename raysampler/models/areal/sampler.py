@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from raysampler.models.areal import arrays, cells, coefficients, fields, innovations, paths, stretches, units
+from raysampler.models.areal import arrays, cells, coefficients, fields, innovations, paths, smoothing, stretches, units
 from raysampler.models.areal.priors import PriorArrays
 from raysampler.numerics.small import size_of
 from raysampler.protocol import State, Sweep
@@ -75,6 +75,9 @@ class Sampler:
         self.occupied = np.zeros((self.areas, self.steps), bool)
         self.occupied[area, step] = True
         self.region_occupied = np.bincount(self.layout.region, self.occupied.sum(axis=1))
+        # The data pin each area's level, which is this combination of its steps of v. Any would be exact.
+        later = np.cumsum(self.occupied.sum(axis=0)[::-1])[::-1] if len(y) else np.ones(self.steps)
+        self.level_direction = later / np.linalg.norm(later)
 
     @cached_property
     def table(self) -> np.ndarray:
@@ -85,12 +88,20 @@ class Sampler:
         """Extra scans of eta repay their cost only on large maps."""
         return min(self.areas // 40, 16)
 
+    @property
+    def smooths(self) -> bool:
+        """On large maps rho_v's non-centred step is too short to repay a pass that threads cannot share."""
+        return self.areas < 1000
+
     def reflection(self, state: State) -> float:
         return paths.best_reflection(state["rho_v"].max(), self.areas)
 
     def sweep(self, state: State, sweep: Sweep) -> None:
         work = self.weigh_cells(state, sweep)
         self.draw_paths(state, sweep, work)
+        self.score_cells(state, sweep, work, work.collapsed)
+        if self.smooths:
+            self.smooth_walks(state, sweep, work)
         self.stretch_walks(state, sweep, work)
         self.draw_field_scales(state, sweep, work)
         self.draw_coefficients(state, sweep, work)
@@ -107,6 +118,12 @@ class Sampler:
         )  # fmt: skip
         return work
 
+    def score_cells(self, state: State, sweep: Sweep, work: Work, evidence: Evidence) -> None:
+        self._share(
+            sweep, cells.score_cells, self.layout, self.design, state["beta"], state["eta"], state["walk"],
+            state["root_u"], *evidence, work.mean, work.score,
+        )  # fmt: skip
+
     def draw_paths(self, state: State, sweep: Sweep, work: Work) -> None:
         n = len(self.outcomes)
         scratch = np.empty((self.blocks, self.steps, n, n + len(self.effects) + 1))
@@ -121,8 +138,17 @@ class Sampler:
         for first, stop in zip(edges, edges[1:], strict=False):
             sweep.share(paths.draw_paths, stop - first, first, *arguments)
 
+    def smooth_walks(self, state: State, sweep: Sweep, work: Work) -> None:
+        """Needs `work.score`, and keeps it current."""
+        for m in range(len(self.outcomes)):
+            smoothing.smooth_walks(
+                self.outcomes, sweep.key("smooth", m), m, self.layout.region, self.neighbours, self.level_direction,
+                self.priors.rho_v, self.table, state["root_u"], work.collapsed.precision, sweep.adapting,
+                state["rho_step"], state["rho_v"], state["walk"], work.score,
+            )  # fmt: skip
+
     def stretch_walks(self, state: State, sweep: Sweep, work: Work) -> None:
-        self._score(state, sweep, work, work.collapsed)
+        """Needs `work.score`."""
         level = np.empty((self.areas if self.intercept < len(self.design.varying) else 0, len(self.entries)))
         if len(level):
             self._share(
@@ -139,7 +165,7 @@ class Sampler:
     def draw_field_scales(self, state: State, sweep: Sweep, work: Work) -> None:
         if not self.effects:
             return
-        self._score(state, sweep, work, work.collapsed)
+        self.score_cells(state, sweep, work, work.collapsed)
         width = len(self.channels) * len(self.outcomes)
         slopes, curvatures = np.empty((width, self.areas)), np.empty((width, width, self.areas))
         self._share(
@@ -154,7 +180,7 @@ class Sampler:
         )  # fmt: skip
 
     def draw_coefficients(self, state: State, sweep: Sweep, work: Work) -> None:
-        self._score(state, sweep, work, work.collapsed)
+        self.score_cells(state, sweep, work, work.collapsed)
         n, columns = len(self.outcomes), len(self.directions.field)
         sums = np.zeros((self.blocks, columns, n)), np.zeros((self.blocks, columns, columns, n, n))
         self._share(
@@ -221,14 +247,8 @@ class Sampler:
     def _share(self, sweep: Sweep, kernel: Callable[..., None], *arguments: Any) -> None:
         sweep.share(kernel, self.blocks, self.outcomes, *arguments)
 
-    def _score(self, state: State, sweep: Sweep, work: Work, evidence: Evidence) -> None:
-        self._share(
-            sweep, cells.score_cells, self.layout, self.design, state["beta"], state["eta"], state["walk"],
-            state["root_u"], *evidence, work.mean, work.score,
-        )  # fmt: skip
-
     def _draw_noise(self, state: State, sweep: Sweep, work: Work, step: str, everywhere: bool) -> np.ndarray:
-        self._score(state, sweep, work, work.units)
+        self.score_cells(state, sweep, work, work.units)
         squares = np.empty((self.blocks, len(self.outcomes), len(self.outcomes)))
         self._share(
             sweep, cells.draw_noise, sweep.key(step), self.layout, self.occupied, everywhere, state["root_epsilon"],
