@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint cases
+.PHONY: install demo test lint cases bench
 
 install: $(VENV)/.installed
 
@@ -26,3 +26,11 @@ lint: install
 # The reference cases, from a folder with cases/ and tools/: make cases SHARED=...
 cases: install
 	PATH="$(abspath $(BIN)):$$PATH" scripts/reference_cases.sh $(SHARED)
+
+# The first table of docs/performance.md. The folder also needs data/house, and R needs pscl and MCMCpack.
+bench: install
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/python benchmarks/ess.py $(SHARED)
+	$(BIN)/python benchmarks/rollcall_speed.py $(SHARED)/data/house
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/engine.py overhead start

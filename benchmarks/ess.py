@@ -3,7 +3,8 @@
 usage: python benchmarks/ess.py FOLDER [CASE ...]      FOLDER has cases/ and tools/nuts_reference; needs `.[bench]`
 
 Every sampler runs four chains on one core, with 1,000 warm-up iterations (nutpie with its own default). The figure is
-the worst bulk ESS over the reference's rows, divided by the CPU time of warm-up and sampling.
+the worst bulk ESS over the reference's rows, divided by the CPU time of warm-up and sampling. Compiling is timed apart,
+and counts against no sampler.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -38,6 +40,18 @@ def worst_ess(posterior: xr.Dataset, reference: pd.DataFrame) -> tuple[float, st
     return float(sizes.min()), reference.variable[int(sizes.argmin())]
 
 
+def compile_seconds(case: Path) -> float:
+    """How much more CPU time a short run takes with an empty cache of kernels than with a full one."""
+    command = [sys.executable, "-m", "raysampler", "run", case / "run.toml", "--no-ray", "--overwrite"]
+    command += ["--chains=1", "--warmup=200", "--draws=4"]
+    with tempfile.TemporaryDirectory() as scratch:
+        environment, spent = os.environ | {"NUMBA_CACHE_DIR": scratch}, [os.times().children_user]
+        for _ in range(2):
+            subprocess.run([*command, f"--store={scratch}/run.zarr"], env=environment, capture_output=True, check=True)
+            spent.append(os.times().children_user)
+    return -float(np.diff(spent, 2)[0])
+
+
 def measure_product(case: Path) -> dict[str, dict[str, object]]:
     file = read_run_file(case / "run.toml")
     model, reference = file.model(), pd.read_csv(case / "reference.csv", keep_default_na=False)
@@ -53,18 +67,23 @@ def measure_product(case: Path) -> dict[str, dict[str, object]]:
         return {"draws": sampling.draws, "thin": sampling.thin, "cpu_s": seconds, "ess": ess, "worst": worst}
 
     return {
-        "raysampler": run(Sampling(draws=1500, seed=1)),
+        "raysampler": run(Sampling(draws=1500, seed=1)) | {"compile_s": compile_seconds(case)},
         "raysampler, as written": run(file.sampling),
     }
 
 
 def measure_peer(script: list[Path], case: Path, draws: int) -> dict[str, object]:
-    command = [sys.executable, *script, case, f"--draws={draws}"]
-    said = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
-    seconds, ess = map(float, re.search(r"cpu (\d+) s.*min bulk ESS (\d+)", said.stdout).groups())
-    if ess < NEEDED_ESS:
-        return measure_peer(script, case, int(1.3 * draws * NEEDED_ESS / ess))
-    return {"draws": draws, "thin": 1, "cpu_s": seconds, "ess": ess, "worst": ""}
+    def run(*options: str) -> tuple[float, float]:
+        said = subprocess.run([sys.executable, *script, case, *options], stdout=subprocess.PIPE, text=True, check=True)
+        return tuple(map(float, re.search(r"cpu (\d+) s.*min bulk ESS (\w+)", said.stdout).groups()))
+
+    # The script's clock includes JAX's compiling, which is nearly all that a run of a few iterations does.
+    compiling, _ = run("--warmup=10", "--draws=10")
+    seconds, ess = run(f"--draws={draws}")
+    while ess < NEEDED_ESS:
+        draws = int(1.3 * draws * NEEDED_ESS / ess)
+        seconds, ess = run(f"--draws={draws}")
+    return {"draws": draws, "thin": 1, "cpu_s": seconds - compiling, "ess": ess, "compile_s": compiling}
 
 
 def main() -> None:

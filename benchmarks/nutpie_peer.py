@@ -18,8 +18,9 @@ from nutpie.compiled_pyfunc import from_pyfunc
 class Nutpie:
     """The part of `numpyro.infer.MCMC` that a script needs. nutpie keeps its own defaults for adaptation."""
 
-    def __init__(self, kernel, num_samples, num_chains, **_):
+    def __init__(self, kernel, num_warmup, num_samples, num_chains, **_):
         self.kernel, self.draws, self.chains = kernel, num_samples, num_chains
+        self.tune = num_warmup if num_warmup < 100 else None  # a run that only times the compiling
 
     def run(self, key, **_):
         info = initialize_model(key, self.kernel.model, init_strategy=self.kernel._init_strategy)
@@ -40,7 +41,7 @@ class Nutpie:
             make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(start, 0.01),
         )
         options = {"cores": 1, "seed": 1, "progress_bar": False, "save_warmup": False}
-        self.trace = nutpie.sample(model, draws=self.draws, chains=self.chains, **options)
+        self.trace = nutpie.sample(model, draws=self.draws, tune=self.tune, chains=self.chains, **options)
         self.constrain = jax.jit(jax.vmap(lambda x: info.postprocess_fn(unravel(x))))
 
     def get_samples(self, **_):
