@@ -62,7 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--year", type=int, default=2008, help="the peers fit one year at a time")
-    parser.add_argument("--sweeps", type=int, default=4000, help="for the ideal points' ESS")
+    parser.add_argument("--sweeps", type=int, default=10_000, help="for the ideal points' ESS")
     options = parser.parse_args()
     house = {"votes": pd.read_parquet(options.data / "votes.parquet")}
     house["members"] = pd.read_csv(options.data / "members.csv", dtype={"legislator": str})

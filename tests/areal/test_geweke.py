@@ -69,7 +69,7 @@ def test_the_non_centred_move_of_rho_v_alone(determinant):
 def test_a_wrong_power_in_the_conditional_of_sigma_u_is_caught():
     case = Case()
     case.sampler.region_cells = case.sampler.region_cells + 2
-    assert any("root_u" in name for name in failures(scores(case, chains=80)))
+    assert any("root_u" in name for name in failures(scores(case)))
 
 
 def test_leaving_out_the_determinant_of_the_car_prior_is_caught():
