@@ -23,6 +23,7 @@ _UNITS = {"lon": "degrees?_?e", "lat": "degrees?_?n", "time": r"\w+ since "}
 _DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400}
 _COMMON_YEAR = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _MONTH_LENGTHS = {"360_day": (30,) * 12, "365_day": _COMMON_YEAR, "noleap": _COMMON_YEAR}
+_ONE_DAY = np.timedelta64(1, "D")
 
 
 def is_grid(source: Any) -> bool:
@@ -137,10 +138,12 @@ def _months(year: int, month: int, days: np.ndarray, calendar: str, origin: str)
         raise InputError(f"{origin} uses the calendar '{calendar}'. Convert it to the standard one.")
     start = np.datetime64(12 * (year - 1970) + month - 1, "M").astype("datetime64[D]")
     if calendar == "proleptic_gregorian":
-        return (start + days.astype(np.int64)).astype("datetime64[M]").astype(np.int64) + 12 * 1970
-    dates = start + (_julian_lag(year - (month < 3)) if year < 1583 else 0) + days.astype(np.int64)
+        return (start + days.astype(np.int64) * _ONE_DAY).astype("datetime64[M]").astype(np.int64) + 12 * 1970
+    dates = start + ((_julian_lag(year - (month < 3)) if year < 1583 else 0) + days.astype(np.int64)) * _ONE_DAY
     early = dates < np.datetime64("1582-10-15")  # the standard calendar is Julian until then
-    dates = dates - early * _julian_lag((dates - 59).astype("datetime64[Y]").astype(np.int64) + 1970)
+    dates = (
+        dates - early * _julian_lag((dates - 59 * _ONE_DAY).astype("datetime64[Y]").astype(np.int64) + 1970) * _ONE_DAY
+    )
     return dates.astype("datetime64[M]").astype(np.int64) + 12 * 1970
 
 

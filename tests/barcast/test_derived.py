@@ -52,4 +52,4 @@ def test_running_means_and_extremes():
     np.testing.assert_allclose(running_mean(series, 3)[0], [[3, 9.5 / 3], [1, 3]])
     assert list(running_mean(series, 3).time) == [1901, 1902]
     np.testing.assert_allclose(running_mean(series, 2)[0, 0], [1.5, 4.5, 3.25])
-    np.testing.assert_array_equal(extremes(series).to_array(), [[0, 0, 0.5, 0.5], [0.5, 0, 0.5, 0]])
+    np.testing.assert_array_equal(extremes(series).to_dataarray(), [[0, 0, 0.5, 0.5], [0.5, 0, 0.5, 0]])

@@ -92,7 +92,7 @@ def load_data(settings: PollsSettings) -> tuple[PollsData, PollsSettings, dict[s
     if settings.kernel != "none" and twins.size:
         notes.append(f"Units at one point of the space move in parallel: {listed(twins)}.")
 
-    days = np.arange(np.datetime64(start), np.datetime64(end) + 1)
+    days = np.arange(np.datetime64(start), np.datetime64(end) + np.timedelta64(1, "D"))
     found = {"start": start, "end": end, "shares": shares, "house_effects": house_effects}
     resolved = _with_defaults(settings, units).model_copy(update=found)
     tables = {"polls": pd.DataFrame(clean).iloc[order].reset_index(drop=True), "units": clean_units}
