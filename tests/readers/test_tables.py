@@ -10,6 +10,7 @@ from datetime import datetime
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -161,3 +162,15 @@ def test_any_table_survives_a_round_trip(save, rows, delimiter, quoting, encodin
     table = read_table(path, "plots", ReadOptions(decimal="."), ["area", "mass"])
     assert list(table.labels("area")) == [" ".join(label.split()) for label, _ in rows]
     assert list(table.numbers("mass")) == [value for _, value in rows]
+
+
+@pytest.mark.parametrize("held_as", ["objects", "arrow", "parquet"])
+def test_a_column_of_lists_is_refused_by_name(tmp_path, held_as):
+    source = pd.DataFrame({"area": ["a", "b"], "mass": [[1.0, 2.0], [3.0]]})
+    if held_as == "arrow":
+        source = source.astype({"mass": pd.ArrowDtype(pa.list_(pa.float64()))})
+    elif held_as == "parquet":
+        source.to_parquet(tmp_path / "plots.parquet")
+        source = tmp_path / "plots.parquet"
+    with pytest.raises(InputError, match="'mass' holds lists"):
+        read_table(source, "data", ReadOptions()).numbers("mass")
