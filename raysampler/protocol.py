@@ -60,7 +60,7 @@ class Sweep:
 
         No block may read what another writes, so the result does not depend on the ranges.
         """
-        share(kernel, blocks, self.threads, arguments)
+        share(kernel, range(blocks), self.threads, arguments)
 
 
 class Model(Protocol):

@@ -5,7 +5,7 @@ milliseconds, yielding its core to anyone who wants it. The counters are only hi
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
@@ -21,17 +21,17 @@ _CAN_YIELD = hasattr(os, "sched_yield")
 _yield_core = types.ExternalFunction("sched_yield", types.int32())
 
 
-def share(kernel: Callable[..., object], blocks: int, threads: int, arguments: tuple[Any, ...]) -> None:
-    """Run `kernel(first, stop, *arguments)` over `range(blocks)`. The kernel should release the GIL."""
-    parts = min(threads, blocks)
+def share(kernel: Callable[..., object], blocks: range, threads: int, arguments: Sequence[Any]) -> None:
+    """Run `kernel(first, stop, *arguments)` over `blocks`. The kernel should release the GIL."""
+    parts = min(threads, len(blocks))
     if parts <= 1:
-        kernel(0, blocks, *arguments)
+        kernel(blocks.start, blocks.stop, *arguments)
         return
-    edges = [blocks * part // parts for part in range(parts + 1)]
+    edges = [blocks.start + len(blocks) * part // parts for part in range(parts + 1)]
     helpers = [_helper(os.getpid(), part) for part in range(1, parts)]
     others = [helper.start(kernel, edges[i], edges[i + 1], *arguments) for i, helper in enumerate(helpers, 1)]
     try:
-        kernel(0, edges[1], *arguments)
+        kernel(edges[0], edges[1], *arguments)
         for helper in helpers:
             helper.watch()
     finally:

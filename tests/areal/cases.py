@@ -4,7 +4,9 @@ import numpy as np
 from scipy import stats
 
 from raysampler.models.areal.priors import PriorArrays, Wishart
-from raysampler.models.areal.sampler import Sampler
+from raysampler.models.areal.sampler import Sampler, Work
+from raysampler.models.plan import Plan
+from raysampler.protocol import Sweep
 from raysampler.spatial.graph import Graph
 
 
@@ -117,3 +119,18 @@ def quadratic(function, size):
 
 def copied(state):
     return {name: values.copy() for name, values in state.items()}
+
+
+def run(step, state, sweep, *arguments):
+    """Plan one step of the sampler, and take it."""
+    plan = Plan(state)
+    step(plan, *arguments)
+    plan.run(sweep)
+
+
+def scored(case, state):
+    """The cells' evidence and score, which draw nothing."""
+    work = Work(state["walk"].shape)
+    run(case.sampler.weigh_cells, state, Sweep(0, 0, 1), work)
+    run(case.sampler.score_cells, state, Sweep(0, 0, 1), work, work.collapsed)
+    return work

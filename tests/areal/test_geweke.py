@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from raysampler.spatial.blocks import partition
-from tests.areal.cases import Case
+from tests.areal.cases import Case, run, scored
 from tests.support.geweke import failures, geweke_z
 
 
@@ -31,7 +31,7 @@ def scores(case, chains=200, sweeps=12):
 @pytest.fixture(autouse=True)
 def as_on_a_large_map(monkeypatch):
     """Seven areas would get next to no over-relaxation, and no extra scans of eta."""
-    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.reflection", lambda self, state: 0.6)
+    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.reflection", lambda self, plan: np.array([0.6]))
     monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.most_scans", 2)
 
 
@@ -56,12 +56,7 @@ def test_the_non_centred_move_of_rho_v_alone(determinant):
     sampler = case.sampler
     sampler.table = determinant * sampler.table
 
-    def smooth(state, sweep):
-        work = sampler.weigh_cells(state, sweep)
-        sampler.score_cells(state, sweep, work, work.collapsed)
-        sampler.smooth_walks(state, sweep, work)
-
-    sampler.sweep = smooth
+    sampler.sweep = lambda state, sweep: run(sampler.smooth_walks, state, sweep, scored(case, state))
     found = failures(scores(case))
     assert not found if determinant else any("rho_v" in name for name in found)
 

@@ -7,7 +7,7 @@ from scipy import stats
 from raysampler.models.areal import coefficients, conditionals, fields, innovations, paths, smoothing, stretches
 from raysampler.numerics.streams import stream
 from raysampler.protocol import Sweep
-from tests.areal.cases import Case, copied, quadratic
+from tests.areal.cases import Case, copied, quadratic, run, scored
 
 SWEEP = Sweep(1, 0, 1)
 LIMIT = 4.5
@@ -27,12 +27,6 @@ def spy(monkeypatch, module, name):
     seen, code = {}, getattr(module, name).py_func.__code__
     monkeypatch.setattr(module, name, lambda *arguments: seen.update(zip(code.co_varnames, arguments, strict=False)))
     return seen
-
-
-def scored(case, state):
-    work = case.sampler.weigh_cells(state, SWEEP)
-    case.sampler.score_cells(state, SWEEP, work, work.collapsed)
-    return work
 
 
 def assert_normal(draws, slope, curvature):
@@ -75,8 +69,8 @@ def test_mu_has_its_conditional_in_full_partly_measured_and_empty_cells(fitted):
 @pytest.mark.parametrize("reflection", [0.0, 0.7])
 def test_the_first_area_of_a_scan_has_the_conditional_of_its_path_and_eta(fitted, monkeypatch, reflection):
     case, state, y = fitted
-    monkeypatch.setattr(case.sampler, "reflection", lambda state: reflection)
-    work, cut = case.sampler.weigh_cells(state, SWEEP), case.steps * case.n
+    monkeypatch.setattr(case.sampler, "reflection", lambda plan: np.array([reflection]))
+    work, cut = scored(case, state), case.steps * case.n
 
     def values(state):
         return np.append(state["walk"][0], state["eta"][0])
@@ -89,7 +83,7 @@ def test_the_first_area_of_a_scan_has_the_conditional_of_its_path_and_eta(fitted
     draws = []
     for index in range(4000):
         moved = copied(state)
-        case.sampler.draw_paths(moved, Sweep(1, 0, index), work)
+        run(case.sampler.draw_paths, moved, Sweep(1, 0, index), work)
         draws.append((values(moved) + reflection * values(state)) / (1 + reflection))
     tightening = (1 + reflection) / (1 - reflection)
     assert_normal(draws, *(tightening * part for part in quadratic(density, len(values(state)))))
@@ -122,7 +116,7 @@ def test_smoothing_the_walks_keeps_the_cells_score_current(fitted):
     moved = copied(state)
     work = scored(case, moved)
     for index in range(1, 21):
-        case.sampler.smooth_walks(moved, Sweep(1, 0, index), work)
+        run(case.sampler.smooth_walks, moved, Sweep(1, 0, index), work)
     assert (moved["rho_v"] != state["rho_v"]).all()
     np.testing.assert_array_equal(moved["rho_step"], state["rho_step"])
     np.testing.assert_allclose(work.score, scored(case, moved).score, atol=1e-9)
@@ -131,7 +125,7 @@ def test_smoothing_the_walks_keeps_the_cells_score_current(fitted):
 def test_the_stretch_of_root_u_has_the_likelihoods_slope_and_curvature(fitted, monkeypatch):
     case, state, y = fitted
     sampler, seen = case.sampler, spy(monkeypatch, stretches, "stretch_walks")
-    sampler.stretch_walks(state, SWEEP, scored(case, state))
+    run(sampler.stretch_walks, state, SWEEP, scored(case, state))
     rows, columns = np.tril_indices(case.n)
 
     def density(change):
@@ -149,7 +143,7 @@ def test_the_stretch_of_root_u_has_the_likelihoods_slope_and_curvature(fitted, m
 def test_each_areas_quadratic_in_eta_is_the_likelihoods(fitted, monkeypatch):
     case, state, y = fitted
     seen = spy(monkeypatch, fields, "draw_field_scales")
-    case.sampler.draw_field_scales(state, SWEEP, case.sampler.weigh_cells(state, SWEEP))
+    run(case.sampler.draw_field_scales, state, SWEEP, scored(case, state))
     for j in range(7):
 
         def density(change, j=j):
@@ -166,7 +160,7 @@ def test_beta_drawn_with_shifts_of_eta_has_its_marginal(fitted, monkeypatch):
     case, state, y = fitted
     kernel, directions = coefficients.draw_coefficients, case.sampler.directions
     seen = spy(monkeypatch, coefficients, "draw_coefficients")
-    case.sampler.draw_coefficients(state, SWEEP, case.sampler.weigh_cells(state, SWEEP))
+    run(case.sampler.draw_coefficients, state, SWEEP, scored(case, state))
 
     def density(change):
         moved, change = copied(state), change.reshape(-1, case.n)
@@ -199,7 +193,7 @@ def test_the_centred_updates_move_beta_by_its_conditional_and_no_mean_of_mu(fitt
     draws = []
     for index in range(4000):
         moved = copied(state)
-        case.sampler.draw_walk_covariances(moved, Sweep(1, 0, index))
+        run(case.sampler.draw_walk_covariances, moved, Sweep(1, 0, index))
         draws.append((moved["beta"] - state["beta"]).ravel())
     assert_normal(draws, *quadratic(density, state["beta"].size))
     np.testing.assert_allclose(case.mean(moved), case.mean(state), atol=1e-9)
@@ -210,7 +204,7 @@ def test_products_by_pair_of_regions_are_those_of_the_shifted_walks(fitted, monk
     case, state, _ = fitted
     seen, moved = spy(monkeypatch, innovations, "draw_walk_covariances"), copied(state)
     shift = spy(monkeypatch, innovations, "restate_walks")
-    case.sampler.draw_walk_covariances(moved, SWEEP)
+    run(case.sampler.draw_walk_covariances, moved, SWEEP)
     walk = state["walk"][case.sampler.position] - np.einsum("jap,jpt->jta", shift["taken"][case.region], case.x)
     v = np.diff(walk, axis=1, prepend=0)
     for pair, (r, s) in enumerate(case.sampler.pairs.regions):
@@ -226,7 +220,7 @@ def test_sigma_delta_agrees_with_imputing_every_unit(fitted):
     gaps, (df, scale) = np.isnan(residuals), case.priors.sigma_delta
     moved, sigma, fast, slow = copied(state), state["sigma_delta"][at], [], []
     for index in range(6000):
-        case.sampler.draw_unit_covariances(moved, Sweep(1, 0, index), mu)
+        run(case.sampler.draw_unit_covariances, moved, Sweep(1, 0, index), mu)
         fast.append(moved["sigma_delta"][at].copy())
         full = rng.multivariate_normal(np.zeros(n), sigma, len(residuals), method="cholesky")
         masked = np.where(gaps[:, :, None] | gaps[:, None, :], np.eye(n), sigma)

@@ -14,7 +14,7 @@ def count_visits(blocks, threads, pause=0.0):
         time.sleep(pause * bool(first))
         visits[first:stop] += 1
 
-    share(visit, blocks, threads, ())
+    share(visit, range(blocks), threads, ())
     return visits.tolist()
 
 
@@ -30,5 +30,5 @@ def test_slow_helpers_are_waited_for_by_several_callers_at_once():
 
 def test_a_helpers_error_reaches_the_caller_and_leaves_it_usable():
     with pytest.raises(ZeroDivisionError):
-        share(lambda first, stop: 1 / (first - 1), 2, 2, ())
+        share(lambda first, stop: 1 / (first - 1), range(2), 2, ())
     assert count_visits(2, 2) == [1, 1]

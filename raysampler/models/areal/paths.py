@@ -33,10 +33,17 @@ def best_reflection(rho: float, areas: int) -> float:
 
 
 @lean
+def choose_reflection(rho_v: np.ndarray, areas: int, out: np.ndarray) -> None:
+    """Set `out[0]` to suit the smoothest outcome."""
+    out[0] = 0.0
+    for rho in rho_v:
+        out[0] = max(out[0], best_reflection(rho, areas))
+
+
+@lean
 def draw_paths(
     first: int,
     stop: int,
-    offset: int,
     outcomes: Size,
     effects: Size,
     key: int,
@@ -50,22 +57,23 @@ def draw_paths(
     rho_v: np.ndarray,
     tau2: np.ndarray,
     rho_eta: np.ndarray,
-    reflection: float,
+    over_relaxation: np.ndarray,
     scratch: np.ndarray,
     walk: np.ndarray,
     eta: np.ndarray,
 ) -> None:
-    """Update walk (J, T, M) and eta (J, Q, M) in blocks `offset + first` up to `offset + stop`.
+    """Update walk (J, T, M) and eta (J, Q, M), block by block.
 
     Given its neighbours, an area's precision is block tridiagonal in time, with a border for its Q M `effects`. A
     forward pass eliminates the steps, eta is drawn, and a backward pass draws the path. The new value is Adler's
-    over-relaxation: its deviation from the conditional mean has correlation -`reflection` with the old one's.
-    `scratch` is (blocks, T, M, M + Q M + 1): each step's inverse root, border and right-hand side.
+    over-relaxation: its deviation from the conditional mean has correlation -`over_relaxation[0]` with the old
+    one's. `scratch` is (blocks, T, M, M + Q M + 1): each step's inverse root, border and right-hand side.
     """
     n, width, steps = len(outcomes), len(effects), walk.shape[1]
-    rng, kept, last = stack_stream(), scratch[offset + first], n + width
+    rng, kept, last = stack_stream(), scratch[first], n + width
+    reflection = over_relaxation[0]
     spread = math.sqrt((1 - reflection) / (1 + reflection))
-    for block in range(offset + first, offset + stop):
+    for block in range(first, stop):
         reseed(rng, key, block)
         factor = matrix(outcomes, outcomes)
         load(outcomes, root_u[layout.region[layout.start[block]]], factor)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from raysampler.models.areal import arrays, cells, coefficients, fields, innovations, paths, smoothing, stretches, units
 from raysampler.models.areal.priors import PriorArrays
+from raysampler.models.plan import Latest, Plan
 from raysampler.numerics.small import size_of
 from raysampler.protocol import State, Sweep
 from raysampler.spatial.blocks import partition
@@ -37,7 +38,15 @@ class Work:
         self.mean, self.score, self.noise = np.empty(shape), np.empty(shape), np.empty(shape)
 
 
+class Plans(NamedTuple):
+    sweep: Plan
+    mu: Plan
+    work: Work
+
+
 class Sampler:
+    """The methods that take a plan add one step to it."""
+
     def __init__(
         self, adjacency: sparse.csr_array, region: np.ndarray, x: np.ndarray, varying: np.ndarray, priors: PriorArrays
     ) -> None:
@@ -78,6 +87,7 @@ class Sampler:
         # The data pin each area's level, which is this combination of its steps of v. Any would be exact.
         later = np.cumsum(self.occupied.sum(axis=0)[::-1])[::-1] if len(y) else np.ones(self.steps)
         self.level_direction = later / np.linalg.norm(later)
+        self._plans: Latest[Plans] = Latest()
 
     @cached_property
     def table(self) -> np.ndarray:
@@ -93,175 +103,193 @@ class Sampler:
         """On large maps rho_v's non-centred step is too short to repay a pass that threads cannot share."""
         return self.areas < 1000
 
-    def reflection(self, state: State) -> float:
-        return paths.best_reflection(state["rho_v"].max(), self.areas)
-
     def sweep(self, state: State, sweep: Sweep) -> None:
-        work = self.weigh_cells(state, sweep)
-        self.draw_paths(state, sweep, work)
-        self.score_cells(state, sweep, work, work.collapsed)
-        if self.smooths:
-            self.smooth_walks(state, sweep, work)
-        self.stretch_walks(state, sweep, work)
-        self.draw_field_scales(state, sweep, work)
-        self.draw_coefficients(state, sweep, work)
-        self.draw_walk_covariances(state, sweep)
-        self.draw_noise_covariances(state, sweep, work)
-        self.draw_unit_covariances(state, sweep, work.mean)
-
-    def weigh_cells(self, state: State, sweep: Sweep) -> Work:
-        work = Work(state["walk"].shape)
-        self._share(sweep, cells.weigh_units, self.layout, self.units, state["sigma_delta"], *work.units)
-        self._share(
-            sweep, cells.integrate_mu, self.layout, self.occupied, state["root_epsilon"], *work.units, work.mu_root,
-            *work.collapsed,
-        )  # fmt: skip
-        return work
-
-    def score_cells(self, state: State, sweep: Sweep, work: Work, evidence: Evidence) -> None:
-        self._share(
-            sweep, cells.score_cells, self.layout, self.design, state["beta"], state["eta"], state["walk"],
-            state["root_u"], *evidence, work.mean, work.score,
-        )  # fmt: skip
-
-    def draw_paths(self, state: State, sweep: Sweep, work: Work) -> None:
-        n = len(self.outcomes)
-        scratch = np.empty((self.blocks, self.steps, n, n + len(self.effects) + 1))
-        reflection = self.reflection(state)
-        arguments = (
-            self.outcomes, self.effects, sweep.key("paths"), self.layout, self.neighbours, self.design, *work.collapsed,
-            state["beta"], state["root_u"], state["rho_v"], state["tau2_eta"], state["rho_eta"], reflection, scratch,
-            state["walk"], state["eta"],
-        )  # fmt: skip
-        # Blocks are stored colour by colour, so one thread can take them all in one call.
-        edges = self.colour_start if sweep.threads > 1 else [0, self.blocks]
-        for first, stop in zip(edges, edges[1:], strict=False):
-            sweep.share(paths.draw_paths, stop - first, first, *arguments)
-
-    def smooth_walks(self, state: State, sweep: Sweep, work: Work) -> None:
-        """Needs `work.score`, and keeps it current."""
-        for m in range(len(self.outcomes)):
-            smoothing.smooth_walks(
-                self.outcomes, sweep.key("smooth", m), m, self.layout.region, self.neighbours, self.level_direction,
-                self.priors.rho_v, self.table, state["root_u"], work.collapsed.precision, sweep.adapting,
-                state["rho_step"], state["rho_v"], state["walk"], work.score,
-            )  # fmt: skip
-
-    def stretch_walks(self, state: State, sweep: Sweep, work: Work) -> None:
-        """Needs `work.score`."""
-        level = np.empty((self.areas if self.intercept < len(self.design.varying) else 0, len(self.entries)))
-        if len(level):
-            self._share(
-                sweep, stretches.measure_levels, self.entries, self.layout, self.neighbours.degree, state["tau2_eta"],
-                self.intercept, state["walk"], work.collapsed.precision, level,
-            )  # fmt: skip
-        sums = self._measure_stretch(sweep, state["walk"], work.collapsed, work.score, level)
-        stretches.stretch_walks(
-            self.outcomes, self.entries, sweep.key("stretch"), self.layout, self.region_start, self.region_blocks,
-            self.neighbours, sums, level, *self.priors.sigma_u, state["tau2_eta"], state["rho_eta"], self.intercept,
-            state["root_u"], state["eta"],
-        )  # fmt: skip
-
-    def draw_field_scales(self, state: State, sweep: Sweep, work: Work) -> None:
-        if not self.effects:
-            return
-        self.score_cells(state, sweep, work, work.collapsed)
-        width = len(self.channels) * len(self.outcomes)
-        slopes, curvatures = np.empty((width, self.areas)), np.empty((width, width, self.areas))
-        self._share(
-            sweep, fields.measure_fields, self.layout, self.design, self.channels, work.collapsed.precision, work.score,
-            slopes, curvatures,
-        )  # fmt: skip
-        fields.draw_field_scales(
-            self.outcomes, sweep.key("fields"), self.layout.region, self.neighbours, self.intercept, slopes, curvatures,
-            self.priors.tau2_shape, self.priors.tau2_scale, self.priors.rho_eta, self.table, state["root_u"],
-            self.most_scans, sweep.adapting, state["data_share"], state["rho_v"], state["tau2_eta"], state["rho_eta"],
-            state["eta"], state["walk"],
-        )  # fmt: skip
-
-    def draw_coefficients(self, state: State, sweep: Sweep, work: Work) -> None:
-        self.score_cells(state, sweep, work, work.collapsed)
-        n, columns = len(self.outcomes), len(self.directions.field)
-        sums = np.zeros((self.blocks, columns, n)), np.zeros((self.blocks, columns, columns, n, n))
-        self._share(
-            sweep, coefficients.measure_coefficients, self.layout, self.design, self.directions,
-            work.collapsed.precision, work.score, state["eta"], state["tau2_eta"], state["rho_eta"], *sums,
-        )  # fmt: skip
-        coefficients.draw_coefficients(
-            sweep.key("beta"), self.directions, *sums, self.beta_prior, state["tau2_eta"], state["rho_eta"],
-            state["beta"], state["eta"],
-        )  # fmt: skip
-
-    def draw_walk_covariances(self, state: State, sweep: Sweep) -> None:
-        n, pairs = len(self.outcomes), self.pairs
-        sums = np.zeros((len(pairs.slot_pair), n + self.predictors, n))
-        products = np.zeros((len(pairs.regions), n + self.predictors, n))
-        taken, rows = np.zeros((self.regions, n, self.predictors)), np.zeros((self.regions, n, n))
-        self._share(
-            sweep, innovations.measure_innovations, self.layout, self.neighbours, pairs.edge_slot, self.design,
-            state["walk"], sums,
-        )  # fmt: skip
-        innovations.shift_beta(
-            self.outcomes, sweep.key("shift"), pairs, sums, self.beta_prior, state["root_u"], state["rho_v"],
-            state["beta"], products, taken,
-        )  # fmt: skip
-        innovations.draw_walk_covariances(
-            self.outcomes, sweep.key("sigma_u"), pairs, products, self.region_cells, self.steps, *self.priors.sigma_u,
-            self.priors.rho_v, self.table, state["root_u"], state["rho_v"], rows,
-        )  # fmt: skip
-        self._share(sweep, innovations.restate_walks, self.layout, self.design, taken, rows, state["walk"])
-
-    def draw_noise_covariances(self, state: State, sweep: Sweep, work: Work) -> None:
-        """Leaves mu in `work.mean`, for the occupied cells."""
-        squares = self._draw_noise(state, sweep, work, "noise", everywhere=False)
-        sums = self._measure_stretch(sweep, work.noise, work.units, work.score, np.empty((0, 0)))
-        stretched = np.empty_like(state["root_epsilon"])
-        stretches.draw_noise_covariances(
-            self.outcomes, self.entries, sweep.key("sigma_epsilon"), self.region_start, self.region_blocks,
-            self.region_occupied, sums, squares, *self.priors.sigma_epsilon, stretched, state["root_epsilon"],
-        )  # fmt: skip
-        self._share(sweep, cells.add_effects, self.layout, stretched, work.noise, work.mean)
-
-    def draw_unit_covariances(self, state: State, sweep: Sweep, mu: np.ndarray) -> None:
-        n = len(self.outcomes)
-        self._share(
-            sweep, units.draw_unit_covariances, sweep.key("sigma_delta"), self.layout, self.units, self.outcome_order,
-            mu, *self.priors.sigma_delta, np.empty((self.blocks, n, n, n)), state["sigma_delta"],
-        )  # fmt: skip
+        self._plans.get(state, self._plan).sweep.run(sweep)
 
     def draw_mu(self, state: State, sweep: Sweep) -> np.ndarray:
         """mu (J, T, M) in every cell, given the state."""
-        work = self.weigh_cells(state, sweep)
-        self._draw_noise(state, sweep, work, "mu", everywhere=True)
-        self._share(sweep, cells.add_effects, self.layout, state["root_epsilon"], work.noise, work.mean)
-        return work.mean
+        plans = self._plans.get(state, self._plan)
+        plans.mu.run(sweep)
+        return plans.work.mean.copy()
 
     def u(self, state: State, sweep: Sweep) -> np.ndarray:
         u = np.zeros_like(state["walk"])
-        self._share(sweep, cells.add_effects, self.layout, state["root_u"], state["walk"], u)
+        sweep.share(cells.add_effects, self.blocks, self.outcomes, self.layout, state["root_u"], state["walk"], u)
         return u
 
     def log_likelihood(self, state: State, mu: np.ndarray) -> float:
         return units.log_likelihood(self.outcomes, self.units, mu, state["sigma_delta"])
 
-    def _share(self, sweep: Sweep, kernel: Callable[..., None], *arguments: Any) -> None:
-        sweep.share(kernel, self.blocks, self.outcomes, *arguments)
+    def plan_sweep(self, plan: Plan, work: Work) -> None:
+        self.weigh_cells(plan, work)
+        self.draw_paths(plan, work)
+        self.score_cells(plan, work, work.collapsed)
+        if self.smooths:
+            self.smooth_walks(plan, work)
+        self.stretch_walks(plan, work)
+        self.draw_field_scales(plan, work)
+        self.draw_coefficients(plan, work)
+        self.draw_walk_covariances(plan)
+        self.draw_noise_covariances(plan, work)
+        self.draw_unit_covariances(plan, work.mean)
 
-    def _draw_noise(self, state: State, sweep: Sweep, work: Work, step: str, everywhere: bool) -> np.ndarray:
-        self.score_cells(state, sweep, work, work.units)
+    def plan_mu(self, plan: Plan, work: Work) -> None:
+        """Leaves mu in `work.mean`."""
+        self.weigh_cells(plan, work)
+        self._draw_noise(plan, work, "mu", everywhere=True)
+        self._share(plan, cells.add_effects, self.layout, plan.state["root_epsilon"], work.noise, work.mean)
+
+    def reflection(self, plan: Plan) -> np.ndarray:
+        chosen = np.empty(1)
+        plan.call(paths.choose_reflection, plan.state["rho_v"], self.areas, chosen)
+        return chosen
+
+    def weigh_cells(self, plan: Plan, work: Work) -> None:
+        state = plan.state
+        self._share(plan, cells.weigh_units, self.layout, self.units, state["sigma_delta"], *work.units)
+        self._share(
+            plan, cells.integrate_mu, self.layout, self.occupied, state["root_epsilon"], *work.units, work.mu_root,
+            *work.collapsed,
+        )  # fmt: skip
+
+    def score_cells(self, plan: Plan, work: Work, evidence: Evidence) -> None:
+        state = plan.state
+        self._share(
+            plan, cells.score_cells, self.layout, self.design, state["beta"], state["eta"], state["walk"],
+            state["root_u"], *evidence, work.mean, work.score,
+        )  # fmt: skip
+
+    def draw_paths(self, plan: Plan, work: Work) -> None:
+        state, n = plan.state, len(self.outcomes)
+        scratch = np.empty((self.blocks, self.steps, n, n + len(self.effects) + 1))
+        reflection = self.reflection(plan)
+        plan.share(
+            paths.draw_paths, self.colour_start, self.outcomes, self.effects, plan.key("paths"), self.layout,
+            self.neighbours, self.design, *work.collapsed, state["beta"], state["root_u"], state["rho_v"],
+            state["tau2_eta"], state["rho_eta"], reflection, scratch, state["walk"], state["eta"],
+        )  # fmt: skip
+
+    def smooth_walks(self, plan: Plan, work: Work) -> None:
+        """Needs `work.score`, and keeps it current."""
+        state = plan.state
+        for m in range(len(self.outcomes)):
+            plan.call(
+                smoothing.smooth_walks, self.outcomes, plan.key("smooth", m), m, self.layout.region, self.neighbours,
+                self.level_direction, self.priors.rho_v, self.table, state["root_u"], work.collapsed.precision,
+                plan.adapting, state["rho_step"], state["rho_v"], state["walk"], work.score,
+            )  # fmt: skip
+
+    def stretch_walks(self, plan: Plan, work: Work) -> None:
+        """Needs `work.score`."""
+        state = plan.state
+        level = np.empty((self.areas if self.intercept < len(self.design.varying) else 0, len(self.entries)))
+        if len(level):
+            self._share(
+                plan, stretches.measure_levels, self.entries, self.layout, self.neighbours.degree, state["tau2_eta"],
+                self.intercept, state["walk"], work.collapsed.precision, level,
+            )  # fmt: skip
+        sums = self._measure_stretch(plan, state["walk"], work.collapsed, work.score, level)
+        plan.call(
+            stretches.stretch_walks, self.outcomes, self.entries, plan.key("stretch"), self.layout, self.region_start,
+            self.region_blocks, self.neighbours, sums, level, *self.priors.sigma_u, state["tau2_eta"], state["rho_eta"],
+            self.intercept, state["root_u"], state["eta"],
+        )  # fmt: skip
+
+    def draw_field_scales(self, plan: Plan, work: Work) -> None:
+        state = plan.state
+        if not self.effects:
+            return
+        self.score_cells(plan, work, work.collapsed)
+        width = len(self.channels) * len(self.outcomes)
+        slopes, curvatures = np.empty((width, self.areas)), np.empty((width, width, self.areas))
+        self._share(
+            plan, fields.measure_fields, self.layout, self.design, self.channels, work.collapsed.precision, work.score,
+            slopes, curvatures,
+        )  # fmt: skip
+        plan.call(
+            fields.draw_field_scales, self.outcomes, plan.key("fields"), self.layout.region, self.neighbours,
+            self.intercept, slopes, curvatures, self.priors.tau2_shape, self.priors.tau2_scale, self.priors.rho_eta,
+            self.table, state["root_u"], self.most_scans, plan.adapting, state["data_share"], state["rho_v"],
+            state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
+        )  # fmt: skip
+
+    def draw_coefficients(self, plan: Plan, work: Work) -> None:
+        state = plan.state
+        self.score_cells(plan, work, work.collapsed)
+        n, columns = len(self.outcomes), len(self.directions.field)
+        sums = plan.zeros(self.blocks, columns, n), plan.zeros(self.blocks, columns, columns, n, n)
+        self._share(
+            plan, coefficients.measure_coefficients, self.layout, self.design, self.directions,
+            work.collapsed.precision, work.score, state["eta"], state["tau2_eta"], state["rho_eta"], *sums,
+        )  # fmt: skip
+        plan.call(
+            coefficients.draw_coefficients, plan.key("beta"), self.directions, *sums, self.beta_prior,
+            state["tau2_eta"], state["rho_eta"], state["beta"], state["eta"],
+        )  # fmt: skip
+
+    def draw_walk_covariances(self, plan: Plan) -> None:
+        state, n, pairs = plan.state, len(self.outcomes), self.pairs
+        sums = plan.zeros(len(pairs.slot_pair), n + self.predictors, n)
+        products = plan.zeros(len(pairs.regions), n + self.predictors, n)
+        taken, rows = plan.zeros(self.regions, n, self.predictors), plan.zeros(self.regions, n, n)
+        self._share(
+            plan, innovations.measure_innovations, self.layout, self.neighbours, pairs.edge_slot, self.design,
+            state["walk"], sums,
+        )  # fmt: skip
+        plan.call(
+            innovations.shift_beta, self.outcomes, plan.key("shift"), pairs, sums, self.beta_prior, state["root_u"],
+            state["rho_v"], state["beta"], products, taken,
+        )  # fmt: skip
+        plan.call(
+            innovations.draw_walk_covariances, self.outcomes, plan.key("sigma_u"), pairs, products, self.region_cells,
+            self.steps, *self.priors.sigma_u, self.priors.rho_v, self.table, state["root_u"], state["rho_v"], rows,
+        )  # fmt: skip
+        self._share(plan, innovations.restate_walks, self.layout, self.design, taken, rows, state["walk"])
+
+    def draw_noise_covariances(self, plan: Plan, work: Work) -> None:
+        """Leaves mu in `work.mean`, for the occupied cells."""
+        state = plan.state
+        squares = self._draw_noise(plan, work, "noise", everywhere=False)
+        sums = self._measure_stretch(plan, work.noise, work.units, work.score, np.empty((0, 0)))
+        stretched = np.empty_like(state["root_epsilon"])
+        plan.call(
+            stretches.draw_noise_covariances, self.outcomes, self.entries, plan.key("sigma_epsilon"), self.region_start,
+            self.region_blocks, self.region_occupied, sums, squares, *self.priors.sigma_epsilon, stretched,
+            state["root_epsilon"],
+        )  # fmt: skip
+        self._share(plan, cells.add_effects, self.layout, stretched, work.noise, work.mean)
+
+    def draw_unit_covariances(self, plan: Plan, mu: np.ndarray) -> None:
+        n = len(self.outcomes)
+        self._share(
+            plan, units.draw_unit_covariances, plan.key("sigma_delta"), self.layout, self.units, self.outcome_order, mu,
+            *self.priors.sigma_delta, np.empty((self.blocks, n, n, n)), plan.state["sigma_delta"],
+        )  # fmt: skip
+
+    def _plan(self, state: State) -> Plans:
+        plans = Plans(Plan(state), Plan(state), Work(state["walk"].shape))
+        self.plan_sweep(plans.sweep, plans.work)
+        self.plan_mu(plans.mu, plans.work)
+        return plans
+
+    def _share(self, plan: Plan, kernel: Callable[..., None], *arguments: Any) -> None:
+        plan.share(kernel, [0, self.blocks], self.outcomes, *arguments)
+
+    def _draw_noise(self, plan: Plan, work: Work, step: str, everywhere: bool) -> np.ndarray:
+        self.score_cells(plan, work, work.units)
         squares = np.empty((self.blocks, len(self.outcomes), len(self.outcomes)))
         self._share(
-            sweep, cells.draw_noise, sweep.key(step), self.layout, self.occupied, everywhere, state["root_epsilon"],
+            plan, cells.draw_noise, plan.key(step), self.layout, self.occupied, everywhere, plan.state["root_epsilon"],
             work.units.precision, work.mu_root, work.score, work.noise, squares,
         )  # fmt: skip
         return squares
 
     def _measure_stretch(
-        self, sweep: Sweep, white: np.ndarray, evidence: Evidence, score: np.ndarray, level: np.ndarray
+        self, plan: Plan, white: np.ndarray, evidence: Evidence, score: np.ndarray, level: np.ndarray
     ) -> np.ndarray:
         sums = np.empty((self.blocks, len(self.entries) + 1, len(self.entries)))
         self._share(
-            sweep, stretches.measure_stretch, self.entries, self.layout, self.occupied, white, evidence.precision,
-            score, level, sums,
+            plan, stretches.measure_stretch, self.entries, self.layout, self.occupied, white, evidence.precision, score,
+            level, sums,
         )  # fmt: skip
         return sums
