@@ -5,12 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raysampler.numerics.jit import lean
+
 MAX_BATCHES = 32
 
 
 def batch_size(draws: int) -> int:
     """The size of a batch after this many draws. It doubles so that there are 16 to 31 whole batches."""
     return 2 ** (draws // MAX_BATCHES).bit_length()
+
+
+@lean
+def _accumulate(offsets: np.ndarray, sums: np.ndarray) -> None:
+    """Add `offsets` (draw, parameter) and their squares to `sums` (2, parameter)."""
+    for row in offsets:
+        for k in range(len(row)):
+            sums[0, k] += row[k]
+            sums[1, k] += row[k] * row[k]
 
 
 @dataclass
@@ -33,9 +44,7 @@ class Moments:
             size = batch_size(self.draws)
             batch, filled = divmod(self.draws, size)
             offsets, values = values[: size - filled] - self.origin, values[size - filled :]
-            terms = np.stack([offsets, offsets**2], axis=1)
-            terms[0] += self.sums[batch]
-            self.sums[batch] = terms.cumsum(axis=0)[-1]
+            _accumulate(np.ascontiguousarray(offsets), self.sums[batch])
             self.draws += len(offsets)
             if self.draws == MAX_BATCHES * size:
                 merged = self.sums[0::2] + self.sums[1::2]

@@ -97,7 +97,8 @@ class Job:
             if failure := self._not_finite(chain, first, draws):
                 return failure
             if kept and self.watched:
-                place.moments.add(np.hstack([draws[n].reshape(kept, -1)[:, at] for n, at in self.watched.items()]))
+                watched = [draws[name].reshape(kept, -1).take(at, axis=1) for name, at in self.watched.items()]
+                place.moments.add(np.hstack(watched))
             place.cpu_seconds += time.process_time() - cpu
             return Batch(chain, first, draws, place.encode(), place.sweeps, place.cpu_seconds, place.moments)
         except Exception as error:

@@ -143,6 +143,7 @@ def test_the_stretch_of_root_u_has_the_likelihoods_slope_and_curvature(fitted, m
 def test_each_areas_quadratic_in_eta_is_the_likelihoods(fitted, monkeypatch):
     case, state, y = fitted
     seen = spy(monkeypatch, fields, "draw_field_scales")
+    spy(monkeypatch, fields, "redraw_fields")
     run(case.sampler.draw_field_scales, state, SWEEP, scored(case, state))
     for j in range(7):
 
@@ -154,6 +155,38 @@ def test_each_areas_quadratic_in_eta_is_the_likelihoods(fitted, monkeypatch):
         slope, curvature = quadratic(density, state["eta"][j].size)
         np.testing.assert_allclose(seen["slopes"][:, j], slope, atol=1e-8)
         np.testing.assert_allclose(seen["curvatures"][..., j], curvature, atol=1e-8)
+
+
+def test_redrawing_eta_gives_the_first_area_its_conditional_and_keeps_the_slopes_current(fitted, monkeypatch):
+    case, state, y = fitted
+    kernel, seen = fields.redraw_fields, spy(monkeypatch, fields, "redraw_fields")
+    spy(monkeypatch, fields, "draw_field_scales")
+    run(case.sampler.draw_field_scales, state, SWEEP, scored(case, state))
+
+    def density(new):
+        moved = copied(state)
+        moved["eta"][0].flat = new
+        return case.log_likelihood(moved, y) + case.log_effects(moved)
+
+    draws = []
+    for key in range(4000):
+        moved, slopes = copied(state), seen["slopes"].copy()
+        kernel(**seen | {"key": key, "slopes": slopes, "eta": moved["eta"]})
+        draws.append(moved["eta"][0].ravel())
+    assert_normal(draws, *quadratic(density, state["eta"][0].size))
+    run(case.sampler.draw_field_scales, moved, SWEEP, scored(case, moved))
+    np.testing.assert_allclose(slopes, seen["slopes"], atol=1e-8)
+
+
+def test_scaling_the_fields_keeps_the_slopes_current(fitted, monkeypatch):
+    case, state, _ = fitted
+    moved, seen = copied(state), spy(monkeypatch, fields, "redraw_fields")
+    run(case.sampler.draw_field_scales, moved, SWEEP, scored(case, moved))
+    fresh = spy(monkeypatch, fields, "draw_field_scales")
+    slopes = seen["slopes"]
+    run(case.sampler.draw_field_scales, moved, SWEEP, scored(case, moved))
+    assert not np.allclose(moved["walk"], state["walk"])
+    np.testing.assert_allclose(slopes, fresh["slopes"], atol=1e-8)
 
 
 def test_beta_drawn_with_shifts_of_eta_has_its_marginal(fitted, monkeypatch):

@@ -10,11 +10,11 @@ import numpy as np
 
 from raysampler.models.areal.arrays import Design, Layout, Neighbours
 from raysampler.models.areal.coefficients import area_curvature, area_slope
-from raysampler.models.areal.conditionals import draw_rho, draw_scale
+from raysampler.models.areal.conditionals import draw_normal, draw_rho, draw_scale
 from raysampler.models.areal.paths import best_reflection
 from raysampler.numerics.jit import kernel, lean
-from raysampler.numerics.small import Size, invert_lower, matrix, vector
-from raysampler.numerics.streams import Stream, normal, stream
+from raysampler.numerics.small import Size, invert_lower, matrix, stack_stream, vector
+from raysampler.numerics.streams import Stream, normal, reseed, stream
 
 
 @lean
@@ -46,6 +46,46 @@ def measure_fields(
                 for a in range(n):
                     for b in range(n):
                         curvatures[c * n + a, d * n + b, j] = curvature[a, b]
+
+
+@lean
+def redraw_fields(
+    outcomes: Size,
+    effects: Size,
+    key: int,
+    neighbours: Neighbours,
+    curvatures: np.ndarray,
+    tau2: np.ndarray,
+    rho_eta: np.ndarray,
+    slopes: np.ndarray,
+    eta: np.ndarray,
+) -> None:
+    """A Gibbs scan of eta (J, Q, M): each area's Q M `effects` are jointly normal given its neighbours and its path.
+
+    Fields that compete for an area's level can trade shares only when drawn together. `slopes` follows eta.
+    """
+    n, width, rng = len(outcomes), len(effects), stack_stream()
+    reseed(rng, key, 0)
+    weight, pull = vector(effects), vector(effects)
+    for e in range(width):
+        weight[e] = 1 / tau2[e % n, e // n]
+        pull[e] = weight[e] * rho_eta[e % n, e // n]
+    for j in range(len(eta)):
+        precision, change = matrix(effects, effects), vector(effects)
+        for edge in range(neighbours.indptr[j], neighbours.indptr[j + 1]):
+            for e in range(width):
+                change[e] += eta[neighbours.indices[edge], e // n, e % n]
+        for e in range(width):
+            own = weight[e] * neighbours.degree[j]
+            change[e] = slopes[e, j] + pull[e] * change[e] - own * eta[j, e // n, e % n]
+            for f in range(width):
+                precision[e, f] = curvatures[e, f, j]
+            precision[e, e] += own
+        draw_normal(rng, width, precision, change, 0.0)
+        for e in range(width):
+            eta[j, e // n, e % n] += change[e]
+            for other in range(len(slopes)):
+                slopes[other, j] -= curvatures[e, other, j] * change[e]
 
 
 @lean
@@ -115,6 +155,7 @@ def draw_field_scales(
     """Update every field's tau2 and rho. `level` is the intercept's channel, which is a field if it is below Q.
 
     A field that the data barely inform, by its `data_share` as learnt in warm-up, gets up to `most_scans` extra scans.
+    `slopes` follows eta and the walks.
     """
     areas, varying, n = eta.shape
     rng = stream(key, 0)

@@ -99,6 +99,11 @@ class Sampler:
         return min(self.areas // 40, 16)
 
     @property
+    def field_rounds(self) -> int:
+        """A second round pays where fields compete, unless the map is large enough for threads to wait on it."""
+        return 2 if len(self.design.varying) > 1 and self.areas < 1000 else 1
+
+    @property
     def smooths(self) -> bool:
         """On large maps rho_v's non-centred step is too short to repay a pass that threads cannot share."""
         return self.areas < 1000
@@ -206,12 +211,18 @@ class Sampler:
             plan, fields.measure_fields, self.layout, self.design, self.channels, work.collapsed.precision, work.score,
             slopes, curvatures,
         )  # fmt: skip
-        plan.call(
-            fields.draw_field_scales, self.outcomes, plan.key("fields"), self.layout.region, self.neighbours,
-            self.intercept, slopes, curvatures, self.priors.tau2_shape, self.priors.tau2_scale, self.priors.rho_eta,
-            self.table, state["root_u"], self.most_scans, plan.adapting, state["data_share"], state["rho_v"],
-            state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
-        )  # fmt: skip
+        for repeat in range(self.field_rounds):
+            if repeat:
+                plan.call(
+                    fields.redraw_fields, self.outcomes, self.effects, plan.key("eta", repeat), self.neighbours,
+                    curvatures, state["tau2_eta"], state["rho_eta"], slopes, state["eta"],
+                )  # fmt: skip
+            plan.call(
+                fields.draw_field_scales, self.outcomes, plan.key("fields", repeat), self.layout.region,
+                self.neighbours, self.intercept, slopes, curvatures, self.priors.tau2_shape, self.priors.tau2_scale,
+                self.priors.rho_eta, self.table, state["root_u"], 0 if repeat else self.most_scans, plan.adapting,
+                state["data_share"], state["rho_v"], state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
+            )  # fmt: skip
 
     def draw_coefficients(self, plan: Plan, work: Work) -> None:
         state = plan.state

@@ -15,7 +15,7 @@ from raysampler.numerics.small import Size, vector
 from raysampler.numerics.streams import exponential, normal, stream
 from raysampler.spatial.car import log_determinant
 
-_TARGET_ACCEPTANCE = 0.4
+_TARGET_ACCEPTANCE = 0.3
 _LONGEST_STEP = 5.0
 
 
@@ -92,11 +92,13 @@ def smooth_walks(
 ) -> None:
     """Update rho_v[m] and walk[:, :, m] with mu integrated out. The cells' `score` (J, T, M) follows them.
 
-    rho_v takes a normal step of sd `rho_step[m]` in the logit of its place within `bounds`.
+    rho_v steps about `rho_step[m]` up or down in the logit of its place within `bounds`. This two-humped proposal
+    (Yang and Rodriguez, 2013) wastes fewer tries on tiny steps than a normal one.
     """
     n, (areas, steps, _), rng = len(outcomes), walk.shape, stream(key, 0)
     rho, low, high = rho_v[m], bounds[0], bounds[1]
-    odds = (rho - low) / (high - rho) * math.exp(rho_step[m] * normal(rng))
+    jump = math.copysign(0.95, normal(rng)) + 0.3 * normal(rng)
+    odds = (rho - low) / (high - rho) * math.exp(rho_step[m] * jump)
     proposed = low + (high - low) * odds / (1 + odds)
     if not (low < proposed < high and low < rho < high):  # only by rounding
         return
