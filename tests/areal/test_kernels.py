@@ -15,7 +15,11 @@ LIMIT = 4.5
 
 @pytest.fixture(scope="module", params=[2, 3])
 def fitted(request):
-    case, rng = Case(outcomes=request.param), np.random.default_rng(2)
+    return observed(Case(outcomes=request.param))
+
+
+def observed(case):
+    rng = np.random.default_rng(2)
     state = case.draw_prior(rng)
     y = case.draw_data(state, rng)
     case.sampler.observe(case.area, case.step, y)
@@ -157,8 +161,9 @@ def test_each_areas_quadratic_in_eta_is_the_likelihoods(fitted, monkeypatch):
         np.testing.assert_allclose(seen["curvatures"][..., j], curvature, atol=1e-8)
 
 
-def test_redrawing_eta_gives_the_first_area_its_conditional_and_keeps_the_slopes_current(fitted, monkeypatch):
-    case, state, y = fitted
+@pytest.mark.parametrize("varying", [(1, 0), (2, 1)])
+def test_redrawing_eta_gives_the_first_area_its_conditional_and_keeps_the_slopes_current(varying, monkeypatch):
+    case, state, y = observed(Case(varying=varying))
     kernel, seen = fields.redraw_fields, spy(monkeypatch, fields, "redraw_fields")
     spy(monkeypatch, fields, "draw_field_scales")
     run(case.sampler.draw_field_scales, state, SWEEP, scored(case, state))
@@ -178,8 +183,9 @@ def test_redrawing_eta_gives_the_first_area_its_conditional_and_keeps_the_slopes
     np.testing.assert_allclose(slopes, seen["slopes"], atol=1e-8)
 
 
-def test_scaling_the_fields_keeps_the_slopes_current(fitted, monkeypatch):
-    case, state, _ = fitted
+@pytest.mark.parametrize("varying", [(1, 0), (2, 1)])
+def test_scaling_the_fields_keeps_the_slopes_current(varying, monkeypatch):
+    case, state, _ = observed(Case(varying=varying))
     moved, seen = copied(state), spy(monkeypatch, fields, "redraw_fields")
     run(case.sampler.draw_field_scales, moved, SWEEP, scored(case, moved))
     fresh = spy(monkeypatch, fields, "draw_field_scales")

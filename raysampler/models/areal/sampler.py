@@ -212,6 +212,7 @@ class Sampler:
             slopes, curvatures,
         )  # fmt: skip
         for repeat in range(self.field_rounds):
+            tuning = (0, False) if repeat else (self.most_scans, plan.adapting)
             if repeat:
                 plan.call(
                     fields.redraw_fields, self.outcomes, self.effects, plan.key("eta", repeat), self.neighbours,
@@ -220,8 +221,8 @@ class Sampler:
             plan.call(
                 fields.draw_field_scales, self.outcomes, plan.key("fields", repeat), self.layout.region,
                 self.neighbours, self.intercept, slopes, curvatures, self.priors.tau2_shape, self.priors.tau2_scale,
-                self.priors.rho_eta, self.table, state["root_u"], 0 if repeat else self.most_scans, plan.adapting,
-                state["data_share"], state["rho_v"], state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
+                self.priors.rho_eta, self.table, state["root_u"], *tuning, state["data_share"], state["rho_v"],
+                state["tau2_eta"], state["rho_eta"], state["eta"], state["walk"],
             )  # fmt: skip
 
     def draw_coefficients(self, plan: Plan, work: Work) -> None:
