@@ -36,7 +36,8 @@ def sample_in_memory(model: Model, sampling: Sampling) -> xr.Dataset:
 
 
 def _joined(pieces: list[list[Batch]]) -> dict[str, np.ndarray]:
-    return {
-        name: np.stack([np.concatenate([batch.draws[name] for batch in batches]) for batches in pieces])
-        for name in pieces[0][0].draws
-    }
+    joined = {}
+    for name in pieces[0][0].draws:
+        rows = np.concatenate([batch.draws[name] for batches in pieces for batch in batches])
+        joined[name] = rows.reshape(len(pieces), len(rows) // len(pieces), *rows.shape[1:])
+    return joined
