@@ -4,7 +4,7 @@ usage: python benchmarks/ess.py FOLDER [CASE ...]      FOLDER has cases/ and too
 
 Every sampler runs four chains on one core, with 1,000 warm-up iterations (nutpie with its own default). The figure is
 the worst bulk ESS over the reference's rows, divided by the CPU time of warm-up and sampling. Compiling is timed apart,
-and counts against no sampler.
+and counts against no sampler. raysampler's runs are too short to time once, so its figures are means over seeds.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from raysampler.engine.runfile import read_run_file
 from raysampler.engine.sampling import Sampling
 
 NEEDED_ESS = 1000
+LEAST_SECONDS = 40
 PEERS = {"numpyro": [], "nutpie": [Path(__file__).with_name("nutpie_peer.py")]}
 NUTS_DRAWS = {"areal_washington": 1500, "barcast_northwest": 7500, "polls_2008": 1000}
 
@@ -58,13 +60,18 @@ def measure_product(case: Path) -> dict[str, dict[str, object]]:
     sample_in_memory(model, Sampling(chains=1, warmup=200, draws=2))  # compiles or loads the kernels
 
     def run(sampling: Sampling) -> dict[str, object]:
-        began = time.process_time()
-        posterior = sample_in_memory(model, sampling.override({"keep": list(reference.variable.unique())}))
-        seconds = time.process_time() - began
-        ess, worst = worst_ess(posterior, reference)
-        if ess < NEEDED_ESS:
+        seconds, found = [], []
+        while sum(seconds) < LEAST_SECONDS:
+            keys = {"keep": list(reference.variable.unique()), "seed": sampling.seed + len(seconds)}
+            began = time.process_time()
+            posterior = sample_in_memory(model, sampling.override(keys))
+            seconds.append(time.process_time() - began)
+            found.append(worst_ess(posterior, reference))
+        sizes, worst = zip(*found, strict=True)
+        if np.mean(sizes) < NEEDED_ESS:
             return run(sampling.override({"draws": 2 * sampling.draws}))
-        return {"draws": sampling.draws, "thin": sampling.thin, "cpu_s": seconds, "ess": ess, "worst": worst}
+        row = {"draws": sampling.draws, "thin": sampling.thin, "runs": len(seconds), "worst": mode(worst)}
+        return row | {"cpu_s": np.mean(seconds), "ess": np.mean(sizes)}
 
     return {
         "raysampler": run(Sampling(draws=1500, seed=1)) | {"compile_s": compile_seconds(case)},

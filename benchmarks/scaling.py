@@ -33,7 +33,7 @@ def measure(kind: str, factor: int) -> tuple[list[float], float]:
     times: dict[int, list[float]] = {1: [], 2: []}
     with threadpool_limits(1):
         state, index = model.start(Sweep(0, 0, 0, 20)), 0
-        while index < 60 or sum(times[1]) < 2:
+        while index < 60 or sum(times[1]) < 10:
             threads = 1 + index // 10 % 2
             index += 1
             began = time.perf_counter()
