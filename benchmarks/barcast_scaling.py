@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import raysampler as rs
-from raysampler.protocol import Sweep
+from raysampler.contract.model import Sweep
 
 
 def main() -> None:

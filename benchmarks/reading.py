@@ -25,7 +25,7 @@ import raysampler as rs
 from raysampler.cli.runs import check
 from raysampler.models.rollcall.synthetic import seat_members
 
-DEMOS = Path(rs.__file__).parent / "demo"
+DEMOS = Path(rs.__file__).parent / "models"
 CAP = 2 * 10**9
 SEATS = 500
 
@@ -87,7 +87,7 @@ def oversized(root: Path) -> Iterator[tuple[str, Path, str]]:
     """Demos with one table spoiled: what is wrong, the run file, and words that the refusal must hold."""
 
     def spoiled(kind: str, table: str) -> tuple[Path, Path]:
-        folder = shutil.copytree(DEMOS / kind, Path(tempfile.mkdtemp(dir=root)) / kind)
+        folder = shutil.copytree(DEMOS / kind / "demo", Path(tempfile.mkdtemp(dir=root)) / kind)
         return folder / "run.toml", folder / table
 
     run_file, path = spoiled("rollcall", "votes.csv")  # a file's first bytes tell its format, whatever its name
@@ -135,7 +135,7 @@ def capped_check(run_file: Path) -> tuple[subprocess.CompletedProcess[str], floa
 def refusals(root: Path) -> bool:
     """Whether a sound run file passes under the cap, and each oversized one is refused for its own cause."""
     print(f"Under an address space of {CAP / 1e9:g} GB, with the start of Python:")
-    done, seconds = capped_check(DEMOS / "polls" / "run.toml")
+    done, seconds = capped_check(DEMOS / "polls" / "demo" / "run.toml")
     outcomes = [done.returncode == 0]
     print(f"{seconds:5.1f} s  the polls demo, unchanged: {'accepted' if outcomes[0] else 'FAILED ' + done.stderr}")
     for name, run_file, cause in oversized(root):

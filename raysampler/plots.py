@@ -3,11 +3,11 @@
 `figure.savefig("name.pdf")` saves one, and `figure.get_label()` is its caption.
 """
 
-from raysampler.analysis.figures.areal import area_change, area_maps, area_series, group_totals
-from raysampler.analysis.figures.barcast import field_maps, proxy_fit, regional_series
 from raysampler.analysis.figures.chains import traces
-from raysampler.analysis.figures.polls import house_effects, poll_trends, seat_distribution, win_map, win_probabilities
-from raysampler.analysis.figures.rollcall import (
+from raysampler.models.areal.figures import area_change, area_maps, area_series, group_totals
+from raysampler.models.barcast.figures import field_maps, proxy_fit, regional_series
+from raysampler.models.polls.figures import house_effects, poll_trends, seat_distribution, win_map, win_probabilities
+from raysampler.models.rollcall.figures import (
     confidence_bins,
     district_trajectories,
     feature_maps,

@@ -3,7 +3,7 @@
 Needs R with the `fields` package, and counties-10m.json from the npm package us-atlas 3.0.1:
 
     npm pack us-atlas@3.0.1 && tar xzf us-atlas-3.0.1.tgz
-    python scripts/make_areal_demo.py package/counties-10m.json raysampler/demo/areal
+    python scripts/make_areal_demo.py package/counties-10m.json raysampler/models/areal/demo
 """
 
 import argparse

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-DEMO = Path(__file__).parents[1] / "raysampler" / "demo" / "barcast"
+DEMO = Path(__file__).parents[1] / "raysampler" / "models" / "barcast" / "demo"
 FIRST_INSTRUMENTAL_YEAR = 1940
 STATIONS = 14
 PROXY_TYPES = {"density": (0.9, 1.5), "width": (0.5, 2.5)}  # slope, and the noise of a single tree

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-FOLDER = Path(__file__).parents[1] / "raysampler" / "demo" / "rollcall"
+FOLDER = Path(__file__).parents[1] / "raysampler" / "models" / "rollcall" / "demo"
 EXPORT = """
 data(s109, package = "pscl")
 who <- s109$legis.data[c(row(s109$votes)), ]

@@ -4,7 +4,7 @@ import ast
 
 from tests.support.processes import REPOSITORY
 
-LAYERS = ["__main__", "cli", "plots", "analysis", "engine", "models", "store", "diagnostics", "readers", "protocol"]
+LAYERS = ["__main__", "cli", "plots", "models", "analysis", "engine", "contract", "store", "diagnostics", "readers"]
 LAYERS += ["spatial", "numerics", "settings", "errors"]
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from raysampler.contract.model import Draw
 from raysampler.diagnostics.blocks import by_draw
 from raysampler.engine.cluster import connect
 from raysampler.errors import InputError, suggest
-from raysampler.protocol import Draw
 from raysampler.store.reading import as_run
 
 Run = xr.DataTree | str | Path

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from raysampler.contract.model import Model
 from raysampler.diagnostics.verdict import Verdict, judge
 from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import InputError
-from raysampler.protocol import Model
 from raysampler.settings import parse
 
 _MOST_BYTES = 512 << 20

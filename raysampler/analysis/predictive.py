@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from raysampler.analysis.access import Run, posterior_of, spaced_draws
-from raysampler.engine.api import load_model
+from raysampler.contract.model import Draw
+from raysampler.engine.origin import load_model
 from raysampler.errors import InputError
 from raysampler.models.base import BuiltinModel
 from raysampler.models.registry import KINDS
-from raysampler.protocol import Draw
 from raysampler.store.reading import as_run
 
 STATISTICS = ("mean", "sd", "min", "q5", "median", "q95", "max")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from raysampler.cli.runs import Address, NoRay, RunFile, Store
+from raysampler.cli.options import Address, NoRay, RunFile, Store
 from raysampler.errors import InputError
 
 Variables = Annotated[

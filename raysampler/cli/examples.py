@@ -12,7 +12,7 @@ from raysampler.cli.report import report
 from raysampler.errors import InputError, suggest
 from raysampler.models.registry import KINDS, model_class
 
-DEMOS = Path(__file__).parents[1] / "demo"
+DEMOS = Path(__file__).parents[1] / "models"
 LARGE_TABLE_ROWS = 2_000_000
 
 Kind = Annotated[str, typer.Argument(metavar="KIND", help=f"The model: {', '.join(KINDS)}.")]
@@ -70,7 +70,7 @@ def simulate(context: typer.Context, kind: Kind, folder: Folder, seed: Annotated
 def _copy_demo(kind: str, folder: Path) -> None:
     if kind not in KINDS:
         raise InputError(f"There is no model of kind '{kind}'. {suggest(kind, KINDS)}")
-    files = [file for file in (DEMOS / kind).iterdir() if file.is_file()]
+    files = [file for file in (DEMOS / kind / "demo").iterdir() if file.is_file()]
     _make_room(folder, [file.name for file in files])
     for file in files:
         shutil.copyfile(file, folder / file.name)

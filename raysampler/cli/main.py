@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from raysampler import __version__
-from raysampler.cli import analysis, examples, report, runs
+from raysampler.cli import analysis, describe, examples, report, runs
 from raysampler.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -33,7 +33,7 @@ def _options(
     """Bayesian space-time models, sampled by many chains on a Ray cluster. Start with `raysampler demo`."""
 
 
-_sampling = (examples.demo, examples.init, runs.check, runs.run, runs.resume, runs.status)
+_sampling = (examples.demo, examples.init, describe.check, runs.run, runs.resume, runs.status)
 for command in (*_sampling, analysis.summary, report.report, analysis.export, analysis.validate, analysis.study):
     app.command()(command)
 app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(examples.simulate)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from raysampler.cli.runs import Store
+from raysampler.cli.options import Store
 
 
 def report(

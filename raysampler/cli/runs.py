@@ -1,46 +1,15 @@
-"""The commands that check, start, continue and watch a run."""
+"""The commands that start, continue and watch a run."""
 
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from contextlib import contextmanager
+from typing import Annotated, Any
 
 import typer
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from raysampler.models.base import BuiltinModel
-
-RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
-Store = Annotated[str, typer.Argument(metavar="STORE", help="The run's folder or URL.")]
-Threads = Annotated[int, typer.Option(help="Threads for each chain.")]
-Address = Annotated[str | None, typer.Option(help="An existing Ray cluster: HOST:PORT, or auto on one of its nodes.")]
-NoRay = Annotated[bool, typer.Option("--no-ray", help="Run in this process, for small jobs and debugging.")]
-Patience = Annotated[float, typer.Option(help="Seconds to wait for a silent chain, or for a node to run one on.")]
-
-
-def check(run_file: RunFile) -> None:
-    """Read everything and sample nothing. Shows what was understood, and the memory and disk needed."""
-    from raysampler.engine import capacity
-    from raysampler.engine.chain import Job
-    from raysampler.engine.runfile import read_run_file
-    from raysampler.store.objects import Folder
-
-    file = read_run_file(run_file)
-    model, sampling = file.model(), file.sampling
-    job = Job(model, sampling)
-    print("\n".join(model.describe()))
-    print(f"Sampling: {sampling.chains} chains, each {sampling.warmup:,} warm-up sweeps and", end=" ")
-    print(f"{'up to ' * bool(sampling.until)}{sampling.draws:,} draws, one every {sampling.thin} sweeps")
-    print(f"Stored: {', '.join(job.layout.variables)}")
-    print(f"Memory: about {capacity.size(capacity.chain_bytes(job))} for each running chain")
-    print(f"Disk: up to {capacity.size(capacity.store_bytes(job))}")
-    capacity.check_memory(job)
-    capacity.check_disk(job, Folder("."))
-    print(f"{file.path} is ready to run.")
+from raysampler.cli.describe import show_estimates
+from raysampler.cli.options import Address, NoRay, Patience, RunFile, Store, Threads
 
 
 def run(
@@ -70,7 +39,7 @@ def run(
     store = store or str(file.path.with_suffix(".zarr"))
     options: dict[str, Any] = {"threads": threads, "address": address, "ray": not no_ray, "patience": patience}
     with _interruptible():
-        _show_estimates(model, sample(model, store, overwrite=overwrite, **options, **sampling.model_dump()), store)
+        show_estimates(model, sample(model, store, overwrite=overwrite, **options, **sampling.model_dump()), store)
 
 
 def resume(
@@ -87,7 +56,7 @@ def resume(
     with _interruptible():
         resumed = api.resume(store, draws=draws, threads=threads, address=address, ray=not no_ray, patience=patience)
         if resumed.attrs["kind"] != "custom":
-            _show_estimates(api.load_model(store), resumed, store)
+            show_estimates(api.load_model(store), resumed, store)
 
 
 def status(store: Store) -> None:
@@ -120,14 +89,6 @@ def status(store: Store) -> None:
         print(f"{age}If its process is gone, `raysampler resume {store}` continues the run.")
     else:
         print(f"`raysampler resume {store}` continues the run.")
-
-
-def _show_estimates(model: "BuiltinModel[Any]", finished: "xr.DataTree", store: str) -> None:
-    with suppress(KeyError):  # the variables of the headline were not kept
-        table = model.headline(finished)
-        labelled = any(table.index.names) or not table.index.equals(table.reset_index().index)
-        print(f"\n{table.to_string(index=labelled, float_format='{:,.4g}'.format)}")
-    print(f"\nThe draws are in {store}. `raysampler summary {store}` gives every estimate.")
 
 
 @contextmanager

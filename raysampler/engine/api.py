@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from raysampler.contract.model import Model
 from raysampler.diagnostics.verdict import Verdict
 from raysampler.engine import capacity
 from raysampler.engine.chain import Job
@@ -16,19 +17,17 @@ from raysampler.engine.cluster import available_cores, connect
 from raysampler.engine.coordinator import Coordinator
 from raysampler.engine.display import Display, verdict_text
 from raysampler.engine.environment import differences, environment
+from raysampler.engine.origin import input_tables, load_model, model_attributes
 from raysampler.engine.pool import InProcess, Pool
 from raysampler.engine.progress import Progress
 from raysampler.engine.sampling import Execution, Sampling, Until
 from raysampler.errors import InputError, SamplingError
-from raysampler.models.base import BuiltinModel, Inputs
-from raysampler.models.registry import KINDS, model_class
-from raysampler.protocol import Model
 from raysampler.settings import parse
 from raysampler.store import writer
 from raysampler.store.layout import PROGRESS, ROOT
 from raysampler.store.locks import exclusive
 from raysampler.store.objects import Location, Objects, locate
-from raysampler.store.reading import open_run, read_root, read_table
+from raysampler.store.reading import open_run, read_root
 
 
 def sample(
@@ -68,7 +67,7 @@ def sample(
     capacity.check_disk(job, objects)
     with _machines(job, execution) as limit, _saving(objects), exclusive(objects):
         writer.check_free(objects, overwrite)
-        tables = model.inputs.tables if isinstance(model, BuiltinModel) else {}
+        tables = input_tables(model)
         datasets: Mapping[str, xr.Dataset] = getattr(model, "datasets", dict)()
         writer.create(objects, job.layout, sampling.chains, datasets, tables, _attributes(model, sampling))
         _coordinate(job, objects, execution, limit, progress)
@@ -116,19 +115,6 @@ def resume(
     return open_run(store)
 
 
-def load_model(run: xr.DataTree | Location) -> BuiltinModel[Any]:
-    """The built-in model of a run, made again from the inputs in its store."""
-    objects = locate(run.attrs["store"] if isinstance(run, xr.DataTree) else run)
-    attrs = read_root(objects)["attributes"]
-    if attrs["kind"] not in KINDS:
-        raise InputError(
-            f"{objects.name} holds a run of your own class {attrs['model_class']}, and a store keeps no code. "
-            "Resume it in Python with raysampler.resume(store, model=...)."
-        )
-    tables = {name: read_table(objects, name) for name in json.loads(attrs["tables"])}
-    return model_class(attrs["kind"]).from_inputs(Inputs(json.loads(attrs["settings"]), tables))
-
-
 def _execution(threads: int, address: str | None, ray: bool, patience: float) -> Execution:
     if address and not ray:
         raise InputError("--address names a Ray cluster, and --no-ray asks for none. Drop one of them.")
@@ -153,15 +139,9 @@ def _check_same(job: Job, stored: writer.Writer) -> None:
 
 def _attributes(model: Model, sampling: Sampling) -> dict[str, str]:
     """Flat text, so that netCDF can hold them too."""
-    inputs = model.inputs if isinstance(model, BuiltinModel) else Inputs({}, {})
-    kind = getattr(model, "kind", None)
     return {
-        # A subclass of a built-in model has code of its own, which the store could not bring back.
-        "kind": kind if kind in KINDS and type(model) is model_class(kind) else "custom",
-        "model_class": type(model).__qualname__,
+        **model_attributes(model),
         "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
-        "settings": json.dumps(inputs.settings),
-        "tables": json.dumps(list(inputs.tables)),
         "sampling": sampling.model_dump_json(),
         "targets": (sampling.until or Until()).model_dump_json(),
         "environment": json.dumps(environment()),

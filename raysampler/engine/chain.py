@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 from threadpoolctl import ThreadpoolController
 
+from raysampler.contract.model import Model, State, Sweep
 from raysampler.diagnostics.moments import Moments
 from raysampler.engine.checkpoint import Checkpoint
 from raysampler.engine.sampling import Sampling
-from raysampler.protocol import Model, State, Sweep
 
 BATCH_BYTES = 2**26
 WATCHED_ELEMENTS = 1024

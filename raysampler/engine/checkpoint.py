@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raysampler.contract.model import State
 from raysampler.diagnostics.moments import Moments
-from raysampler.protocol import State
 
 
 @dataclass

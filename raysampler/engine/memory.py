@@ -5,12 +5,12 @@ import math
 import numpy as np
 import xarray as xr
 
+from raysampler.contract.model import Model
 from raysampler.diagnostics.verdict import judge
 from raysampler.engine import stopping
 from raysampler.engine.chain import Batch, Failure, Job, Request
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import SamplingError
-from raysampler.protocol import Model
 
 
 def sample_in_memory(model: Model, sampling: Sampling) -> xr.Dataset:

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from raysampler.contract.model import Model
 from raysampler.errors import InputError, suggest
-from raysampler.protocol import Model
 from raysampler.settings import Section, parse
 from raysampler.store.layout import Layout
 

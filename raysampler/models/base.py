@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.contract.model import Draw, Model
 from raysampler.errors import InputError
-from raysampler.protocol import Draw, Model
 from raysampler.readers import ReadOptions
 from raysampler.settings import Section, parse
 

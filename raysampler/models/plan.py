@@ -13,8 +13,8 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
+from raysampler.contract.model import State, Sweep
 from raysampler.numerics.threads import share
-from raysampler.protocol import State, Sweep
 
 BuiltT = TypeVar("BuiltT")
 

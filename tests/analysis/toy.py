@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from raysampler.contract.model import Variable
 from raysampler.models.base import BuiltinModel, Fold, Inputs, ModelSettings, Simulation
-from raysampler.protocol import Variable
 
 
 class ToySettings(ModelSettings):

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import stats
 
+from raysampler.contract.model import Sweep
 from raysampler.models.areal.priors import PriorArrays, Wishart
 from raysampler.models.areal.sampler import Sampler, Work
 from raysampler.models.plan import Plan
-from raysampler.protocol import Sweep
 from raysampler.spatial.graph import Graph
 
 

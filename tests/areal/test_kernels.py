@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from raysampler.contract.model import Sweep
 from raysampler.models.areal import coefficients, conditionals, fields, innovations, paths, smoothing, stretches
 from raysampler.numerics.streams import stream
-from raysampler.protocol import Sweep
 from tests.areal.cases import Case, copied, quadratic, run, scored
 
 SWEEP = Sweep(1, 0, 1)

@@ -13,9 +13,9 @@ import xarray as xr
 from scipy import stats
 
 import raysampler
+from raysampler.contract.model import Sweep
 from raysampler.errors import InputError
 from raysampler.models.areal import Areal, area_means, change, direct_estimates, totals
-from raysampler.protocol import Sweep
 from tests.support.chains import bare_draws
 
 
@@ -229,7 +229,7 @@ def test_a_calibration_case_has_true_values_for_all_it_stores():
 
 
 def test_the_demo_keeps_its_ids_and_outlines_through_its_inputs():
-    folder = Path(raysampler.__file__).parent / "demo" / "areal"
+    folder = Path(raysampler.__file__).parent / "models" / "areal" / "demo"
     keys = tomllib.loads((folder / "run.toml").read_text())["model"]
     model = Areal(
         **{key: folder / value if key in Areal.sources else value for key, value in keys.items() if key != "kind"}

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from raysampler.contract.model import Sweep
 from raysampler.models.barcast import collapsed, knots
 from raysampler.models.barcast.field import accumulate, draw_prior_field
-from raysampler.protocol import Sweep
 from tests.barcast.cases import variant
 from tests.support.geweke import failures, geweke_z
 

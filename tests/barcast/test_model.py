@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from raysampler.contract.model import Sweep
 from raysampler.models.barcast import Barcast, collapsed, knots
-from raysampler.protocol import Sweep
 from tests.barcast.cases import KNOTS, keys, variant, with_knot_sampler
 from tests.support.chains import bare_draws
 

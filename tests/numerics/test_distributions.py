@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from raysampler.contract.model import Sweep
 from raysampler.numerics import distributions, streams
 from raysampler.numerics.slice import slice_step
-from raysampler.protocol import Sweep
 
 
 def draws(function, *arguments, count=20_000):

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from raysampler.contract.model import Sweep
 from raysampler.models.plan import Latest, Plan
 from raysampler.numerics.streams import fill_normal
-from raysampler.protocol import Sweep
 
 
 def test_every_run_has_its_own_key_before_and_after_the_calls_are_typed():

@@ -11,10 +11,10 @@ import xarray as xr
 from scipy import stats
 
 import raysampler as rs
+from raysampler.contract.model import Sweep
 from raysampler.diagnostics.convergence import diagnose
 from raysampler.models.base import Inputs
 from raysampler.models.polls import Polls, forecast, national_support
-from raysampler.protocol import Sweep
 from tests.polls.cases import POSTER, small_keys
 from tests.support.chains import bare_draws
 

@@ -11,7 +11,10 @@ import pandas as pd
 import pytest
 
 from raysampler.errors import InputError
-from raysampler.readers import read_graph, read_members, read_records, read_table, read_text, read_votes
+from raysampler.models.barcast.formats.records import read_records
+from raysampler.models.rollcall.formats.members import read_members
+from raysampler.models.rollcall.formats.votes import read_votes
+from raysampler.readers import read_graph, read_table, read_text
 from tests.readers import writers
 from tests.readers.test_graphs import IDS, MATRIX, ROWS, squares
 from tests.readers.test_records import DAYS, monthly

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from raysampler.errors import InputError
-from raysampler.readers import match_ids, read_graph, read_outlines, read_records, read_table, read_text
+from raysampler.models.barcast.formats.records import read_records
+from raysampler.readers import match_ids, read_graph, read_outlines, read_table, read_text
 from tests.readers.writers import PLAIN, pairs_of
 
 MATRIX = "id,A,B,C\nA,0,1,0\nB,1,0,1\nC,0,1,0\n"

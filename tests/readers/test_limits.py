@@ -10,7 +10,8 @@ import pytest
 from pyarrow import parquet
 
 from raysampler.errors import InputError
-from raysampler.readers import ReadOptions, limits, read_votes
+from raysampler.models.rollcall.formats.votes import read_votes
+from raysampler.readers import ReadOptions, limits
 
 CAPPED = """
 import resource, sys

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from raysampler.errors import InputError
-from raysampler.readers import ReadOptions, read_records
+from raysampler.models.barcast.formats.records import read_records
+from raysampler.readers import ReadOptions
 from tests.readers.writers import PLAIN, seeded, tucson
 
 

@@ -13,7 +13,7 @@ from raysampler.engine.runfile import read_run_file
 from raysampler.engine.sampling import Sampling
 from raysampler.models.registry import KINDS, model_class
 
-DEMOS = Path(raysampler.__file__).parent / "demo"
+DEMOS = Path(raysampler.__file__).parent / "models"
 
 
 def typed(path):
@@ -37,14 +37,14 @@ FORMS = {
 
 
 def tables(kind):
-    keys = read_run_file(DEMOS / kind).model_keys
+    keys = read_run_file(DEMOS / kind / "demo").model_keys
     found = {key: Path(keys[key]) for key in model_class(kind).sources if str(keys.get(key)).endswith(".csv")}
     assert len(found) > 1
     return found
 
 
 def draws(kind, **sources):
-    model = model_class(kind)(**read_run_file(DEMOS / kind).model_keys | sources)
+    model = model_class(kind)(**read_run_file(DEMOS / kind / "demo").model_keys | sources)
     posterior = sample_in_memory(model, Sampling(chains=1, warmup=0, draws=2, seed=1))
     return {name: variable.to_numpy().tobytes() for name, variable in posterior.items()}
 

@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from raysampler.errors import InputError
-from raysampler.readers import ReadOptions, read_members, read_votes
+from raysampler.models.rollcall.formats.members import read_members
+from raysampler.models.rollcall.formats.votes import read_votes
+from raysampler.readers import ReadOptions
 from tests.readers.writers import PLAIN, ord_line, seeded
 
 MEANINGS = [None, "yea", "yea", "yea", "nay", "nay", "nay", "present", "present", "absent"]

@@ -5,10 +5,10 @@ import pytest
 from scipy.special import log_ndtr, ndtr
 
 import raysampler as rs
+from raysampler.contract.model import Sweep
 from raysampler.diagnostics.verdict import judge
 from raysampler.models import rollcall
 from raysampler.models.rollcall import Rollcall
-from raysampler.protocol import Sweep
 from tests.rollcall import small
 from tests.support.chains import bare_draws
 

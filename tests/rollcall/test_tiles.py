@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit, ndtr
 
+from raysampler.contract.model import Sweep
 from raysampler.models.rollcall import sampler as sampler_module
 from raysampler.models.rollcall import votes as votes_module
 from raysampler.models.rollcall.design import Design
@@ -19,7 +20,6 @@ from raysampler.models.rollcall.votes import Votes
 from raysampler.numerics.distributions import gamma, normal_between
 from raysampler.numerics.lanes import seed_lanes
 from raysampler.numerics.streams import exponential, normal, stream, uniform
-from raysampler.protocol import Sweep
 from tests.rollcall import dense, small
 from tests.support.geweke import LIMIT
 

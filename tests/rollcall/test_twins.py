@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from raysampler.contract.model import Sweep
 from raysampler.models.rollcall.evidence import Evidence
 from raysampler.models.rollcall.gaussian import FRESH, OVERSHOOT
 from raysampler.models.rollcall.stick_kernels import Sticks, choose_atom, draw_sticks, tabulate
 from raysampler.numerics.streams import normal, stream
-from raysampler.protocol import Sweep
 from tests.rollcall import dense, small
 from tests.support.geweke import LIMIT
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raysampler.protocol import Sweep
+from raysampler.contract.model import Sweep
 
 
 def bare_draws(model, *, draws, chains=2, warmup=0, thin=1, seed=1, threads=1, names=None):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raysampler.protocol import Sweep
+from raysampler.contract.model import Sweep
 
 LIMIT = 4.5  # a right sampler passes 100 statistics 999 times in 1,000
 

@@ -8,12 +8,12 @@ import xarray as xr
 
 from raysampler.analysis.access import spaced_draws
 from raysampler.analysis.predictive import replicate_needs
+from raysampler.contract.model import Draw
 from raysampler.diagnostics.convergence import diagnose
 from raysampler.diagnostics.uniformity import fractional_ranks, uniformity_p_value
 from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
 from raysampler.models.base import BuiltinModel
-from raysampler.protocol import Draw
 
 SAMPLING = {"chains": 1, "warmup": 200, "draws": 100, "thin": 8}
 """Ranks need nearly independent draws, so these defaults keep few and thin hard."""

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.models.areal import simulation
 from raysampler.models.areal.data import OUTLINE, clean_tables, read_survey
 from raysampler.models.areal.derived import area_means, summarise_groups
@@ -18,7 +19,6 @@ from raysampler.models.areal.settings import INTERCEPT, ArealSettings
 from raysampler.models.areal.transform import Transform
 from raysampler.models.areal.withholding import choose_withheld, predict_directly
 from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
-from raysampler.protocol import Draw, State, Sweep, Variable
 from raysampler.readers.ids import counted, listed
 
 

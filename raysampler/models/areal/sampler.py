@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.areal import arrays, cells, coefficients, fields, innovations, paths, smoothing, stretches, units
 from raysampler.models.areal.priors import PriorArrays
 from raysampler.models.plan import Latest, Plan
 from raysampler.numerics.small import size_of
-from raysampler.protocol import State, Sweep
 from raysampler.spatial.blocks import partition
 from raysampler.spatial.car import log_determinant_table
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.barcast.evidence import Records
 from raysampler.models.barcast.field import draw_field
 from raysampler.models.barcast.kalman import Filter, Pattern
@@ -14,7 +15,6 @@ from raysampler.models.barcast.metropolis import approximate, independent_propos
 from raysampler.models.barcast.parallel import each
 from raysampler.models.barcast.scalars import Prior
 from raysampler.models.barcast.space import Space
-from raysampler.protocol import State, Sweep
 
 _QUEUE = 24  # proposals drawn at a time, so that threads can filter several ahead
 _THREADED_SIZE = 1_000_000  # numbers in a filter's factors; smaller ones are not worth handing to a thread

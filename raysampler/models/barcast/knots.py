@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.barcast.evidence import Evidence, Records
 from raysampler.models.barcast.field import accumulate, draw_field
 from raysampler.models.barcast.metropolis import approximate, move, newton_centre
@@ -16,7 +17,6 @@ from raysampler.models.barcast.parallel import each
 from raysampler.models.barcast.scalars import Prior, Scalars
 from raysampler.models.barcast.site_kernels import site_likelihood, site_pull
 from raysampler.models.barcast.space import PredictiveSpace, Root
-from raysampler.protocol import State, Sweep
 
 TOLERANCE = 1e-9
 """The relative residual at which conjugate gradients stop."""

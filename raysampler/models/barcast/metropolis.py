@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import blas
 from scipy.optimize import minimize
 
-from raysampler.protocol import State, Sweep
+from raysampler.contract.model import State, Sweep
 
 Density = Callable[[np.ndarray], np.ndarray]
 """The log density at each row of positions. Asking for several at once lets threads share them."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.errors import InputError
 from raysampler.models.barcast import synthetic
 from raysampler.models.barcast.collapsed import CollapsedSampler
@@ -23,7 +24,6 @@ from raysampler.models.barcast.settings import Settings
 from raysampler.models.barcast.space import ExactSpace, PredictiveSpace
 from raysampler.models.barcast.tables import read_tables
 from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
-from raysampler.protocol import Draw, State, Sweep, Variable
 
 _MAX_EXACT_SITES = 5_000
 _MAX_FILTERED_SITES = 300  # with knots, up to here the dense filter's better mixing repays its cubic cost

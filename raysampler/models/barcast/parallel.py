@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from raysampler.protocol import Sweep
+from raysampler.contract.model import Sweep
 
 
 def each(sweep: Sweep, work: Callable[[int], Any], count: int) -> Any:

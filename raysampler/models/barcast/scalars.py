@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from raysampler.contract.model import Draw
 from raysampler.models.barcast.settings import Priors
-from raysampler.protocol import Draw
 
 _LOG_LIMIT = 200.0  # beyond it products of variances overflow
 

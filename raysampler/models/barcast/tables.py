@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.barcast.formats.records import read_records
 from raysampler.models.barcast.places import named, read_places
 from raysampler.models.barcast.settings import Settings
-from raysampler.readers import Table, read_records, read_table
+from raysampler.readers import Table, read_table
 
 ONLY_TYPE = "proxy"
 _LONG_GAP = 100  # years; an empty stretch is suspect if longer than this and than half the years with data

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.errors import InputError
 from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
 from raysampler.models.polls import simulation
@@ -17,7 +18,6 @@ from raysampler.models.polls.sampler import Sampler
 from raysampler.models.polls.settings import LogNormal, PollsSettings
 from raysampler.models.polls.space import correlation
 from raysampler.models.polls.validation import Predictor, recent_average, select, splits
-from raysampler.protocol import Draw, State, Sweep, Variable
 from raysampler.readers.ids import counted, listed, locate
 
 

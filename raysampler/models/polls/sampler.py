@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.polls import kalman
 from raysampler.models.polls.data import PollsData
 from raysampler.models.polls.levels import LevelRegression
@@ -19,7 +20,6 @@ from raysampler.models.polls.settings import LogNormal, PollsSettings, Scale
 from raysampler.models.polls.space import correlation
 from raysampler.numerics.slice import slice_step
 from raysampler.numerics.streams import fill_normal
-from raysampler.protocol import State, Sweep
 
 SCALE_PROPOSALS = 2  # Metropolis steps for h and m in a sweep
 TARGET_ACCEPTANCE = 0.35

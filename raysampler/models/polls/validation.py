@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from raysampler.contract.model import Draw
 from raysampler.errors import InputError, suggest
 from raysampler.models.polls.data import Readings
-from raysampler.protocol import Draw
 
 SCHEMES = ("late", "units")
 RECENT_DAYS = 14

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.rollcall.formats.members import read_members
+from raysampler.models.rollcall.formats.votes import VOTES, read_votes
 from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
 from raysampler.models.rollcall.votes import Votes
-from raysampler.readers import VOTES, Table, match_ids, read_members, read_table, read_votes
+from raysampler.readers import Table, match_ids, read_table
 
 _LONGEST_GAP = 50
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(?:[eE][-+]?\d+)?%?")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.evidence import Evidence
 from raysampler.models.rollcall.lag_kernels import Lags, draw_lagged
 from raysampler.models.rollcall.member_prior import MemberPrior, draw_gamma
-from raysampler.protocol import State, Sweep
 
 
 class Independent(MemberPrior):

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.design import Design
 from raysampler.models.rollcall.evidence import Evidence
 from raysampler.models.rollcall.settings import Gamma
-from raysampler.protocol import State, Sweep
 
 
 def draw_gamma(rng: np.random.Generator, prior: Gamma, shape: float = 0.0, rate: float = 0.0) -> np.ndarray:

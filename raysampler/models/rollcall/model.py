@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
+from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.errors import InputError, suggest
 from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
 from raysampler.models.rollcall import synthetic
@@ -25,7 +26,6 @@ from raysampler.models.rollcall.sampler import Sampler
 from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
 from raysampler.models.rollcall.start import count_features, start_state
 from raysampler.models.rollcall.stick_breaking import Ksbp, Mksbp
-from raysampler.protocol import Draw, State, Sweep, Variable
 
 _PROBES = 50
 _EFFECT_PRIORS = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta")

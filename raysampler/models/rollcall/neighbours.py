@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.design import Design
 from raysampler.models.rollcall.evidence import Evidence
 from raysampler.models.rollcall.member_prior import MemberPrior, draw_gamma
 from raysampler.models.rollcall.node_kernels import Layout, draw_nodes, draw_regressions
-from raysampler.protocol import State, Sweep
 from raysampler.spatial.graph import Graph
 
 

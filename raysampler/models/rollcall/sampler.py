@@ -6,6 +6,7 @@ import numpy as np
 from numpy import float32
 from scipy.special import expit
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.design import Design
 from raysampler.models.rollcall.evidence import Evidence, collect_apart, collect_years, draw_member_effects
 from raysampler.models.rollcall.member_prior import MemberPrior, draw_gamma
@@ -13,7 +14,6 @@ from raysampler.models.rollcall.probit import draw_block_utilities, log_probabil
 from raysampler.models.rollcall.slides import LINES, find_lines
 from raysampler.models.rollcall.tiles import draw_tiles, whiten
 from raysampler.numerics.slice import slice_step
-from raysampler.protocol import State, Sweep
 
 
 class Sampler:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.atom_kernels import draw_mixtures
 from raysampler.models.rollcall.design import Design
 from raysampler.models.rollcall.evidence import Evidence
@@ -14,7 +15,6 @@ from raysampler.models.rollcall.settings import Gamma
 from raysampler.models.rollcall.stick_kernels import Library, Sticks, allocate_from_prior, draw_sticks
 from raysampler.numerics.distributions import normal_between
 from raysampler.numerics.streams import stream
-from raysampler.protocol import State, Sweep
 from raysampler.spatial.distances import great_circle
 
 

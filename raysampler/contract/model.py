@@ -8,6 +8,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from raysampler.contract.steps import Meter
 from raysampler.numerics.threads import share
 
 State = dict[str, np.ndarray]
@@ -34,9 +35,12 @@ class Variable:
 class Sweep:
     """One sweep's random streams and threads. Sweeps count from 1; the start is sweep 0."""
 
-    __slots__ = ("_key", "index", "threads", "warmup")
+    __slots__ = ("_key", "index", "meter", "threads", "warmup")
 
-    def __init__(self, seed: int, chain: int, index: int, warmup: int = 0, threads: int = 1) -> None:
+    def __init__(
+        self, seed: int, chain: int, index: int, warmup: int = 0, threads: int = 1, meter: Meter | None = None
+    ) -> None:
+        self.meter = meter or Meter()
         self.index = index
         self.warmup = warmup
         self.threads = threads

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.barcast.formats.grids import is_grid, read_grid
+from raysampler.models.barcast.formats.tucson import is_tucson, read_tucson
 from raysampler.readers.files import File
-from raysampler.readers.grids import is_grid, read_grid
 from raysampler.readers.ids import counted, header_key, listed
 from raysampler.readers.layout import looks_numeric
 from raysampler.readers.numbers import could_be_fill
 from raysampler.readers.options import ReadOptions
 from raysampler.readers.table import Table, categorical, match_ids, refuse_repeats, stack
 from raysampler.readers.tables import each_source, find_table, opened
-from raysampler.readers.tucson import is_tucson, read_tucson
 
 _ALIASES = {
     "site": ("site_id", "station", "station_id", "record", "record_id", "series"),

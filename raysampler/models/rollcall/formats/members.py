@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.rollcall.formats.voteview import district_ids, first_year, is_ord, party_names, read_ord
 from raysampler.readers.files import File
 from raysampler.readers.ids import counted, locate
 from raysampler.readers.options import ReadOptions
 from raysampler.readers.table import Table, refuse_repeats, stack
 from raysampler.readers.tables import each_source, find_table, opened
-from raysampler.readers.voteview import district_ids, first_year, is_ord, party_names, read_ord
 
 LEGISLATOR_ALIASES = ("icpsr", "legislator_id", "member", "member_id")
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.rollcall.formats.members import LEGISLATOR_ALIASES, is_president, list_members
+from raysampler.models.rollcall.formats.voteview import CAST_CODES, ROLLCALLS_A_CONGRESS, first_year, is_ord, read_ord
 from raysampler.readers.files import File
 from raysampler.readers.ids import counted, header_key, id_key, listed, locate
 from raysampler.readers.limits import check_memory
-from raysampler.readers.members import LEGISLATOR_ALIASES, is_president, list_members
 from raysampler.readers.numbers import MISSING
 from raysampler.readers.options import ReadOptions, stating
 from raysampler.readers.table import Table, categorical, match_ids, refuse_repeats, stack
 from raysampler.readers.tables import each_source, find_table, opened
-from raysampler.readers.voteview import CAST_CODES, ROLLCALLS_A_CONGRESS, first_year, is_ord, read_ord
 
 VOTES = ("yea", "nay", "present", "absent")
 

@@ -1,0 +1,1 @@
+"""The files that climate records come in: tables, Tucson ring widths and netCDF grids."""

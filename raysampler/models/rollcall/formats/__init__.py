@@ -1,0 +1,1 @@
+"""The files that votes and members come in: tables, matrices and Voteview downloads."""
