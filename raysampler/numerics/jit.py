@@ -1,20 +1,15 @@
-"""The numba settings of every kernel, and a cache that notices changes in the functions a kernel calls."""
+"""The numba settings of every kernel."""
 
-import hashlib
-import os
 import sys
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import is_jitted
+
+from raysampler.numerics.kernel_cache import KernelCache
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
-
-_fingerprints: dict[str, str] = {}
 
 
 def kernel(function: FunctionT) -> FunctionT:
@@ -42,39 +37,8 @@ def vectorised(function: FunctionT) -> FunctionT:
 
 
 def _compile(function: FunctionT, **options: Any) -> FunctionT:
-    configured = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_root(configured) / _fingerprint(function.__module__))
-    try:
-        return cast(FunctionT, numba.njit(function, cache=True, nogil=True, error_model="numpy", **options))
-    finally:
-        numba.config.CACHE_DIR = configured
-
-
-def _fingerprint(name: str) -> str:
-    """A hash of a module's source and of the kernel modules that it imports. Numba checks only the former."""
-    if name not in _fingerprints:
-        module = sys.modules[name]
-        imported = {
-            value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
-            for value in vars(module).values()
-        }
-        digest = hashlib.sha256(Path(__file__).read_bytes() + Path(str(module.__file__)).read_bytes())
-        for other in sorted(_fingerprints.keys() & imported):
-            digest.update(_fingerprints[other].encode())
-        _fingerprints[name] = digest.hexdigest()[:16]
-    return _fingerprints[name]
-
-
-@cache
-def _cache_root(configured: str) -> Path:
-    """The first writable of NUMBA_CACHE_DIR, the package and the user's cache; else a temporary folder."""
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folders = [Path(__file__).parents[1] / "__pycache__" / "kernels", user_cache / "raysampler"]
-    for folder in [Path(configured), *folders] if configured else folders:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return Path(tempfile.mkdtemp(prefix="raysampler-kernels-"))
+    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
+    # What is typed at a prompt or in a notebook changes too often to be worth keeping.
+    if is_jitted(compiled) and getattr(sys.modules.get(function.__module__), "__file__", None):
+        compiled._cache = KernelCache(compiled)
+    return cast(FunctionT, compiled)
