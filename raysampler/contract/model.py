@@ -4,12 +4,15 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
 from hashlib import blake2b
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
 from raysampler.contract.steps import Meter
 from raysampler.numerics.threads import share
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 State = dict[str, np.ndarray]
 """Everything that a chain carries from one sweep to the next, tuning included. It is the checkpoint."""
@@ -33,14 +36,15 @@ class Variable:
 
 
 class Sweep:
-    """One sweep's random streams and threads. Sweeps count from 1; the start is sweep 0."""
+    """One sweep's steps, random streams and threads. Sweeps count from 1; the start is sweep 0."""
 
-    __slots__ = ("_key", "index", "meter", "threads", "warmup")
+    __slots__ = ("_key", "_step", "index", "meter", "threads", "warmup")
 
     def __init__(
         self, seed: int, chain: int, index: int, warmup: int = 0, threads: int = 1, meter: Meter | None = None
     ) -> None:
         self.meter = meter or Meter()
+        self._step = "other"
         self.index = index
         self.warmup = warmup
         self.threads = threads
@@ -50,6 +54,18 @@ class Sweep:
     def adapting(self) -> bool:
         """Whether this sweep belongs to the warm-up, the only time when a sampler may tune itself."""
         return self.index <= self.warmup
+
+    def step(self, name: str, function: Callable[_P, _R], /, *arguments: _P.args, **keywords: _P.kwargs) -> _R:
+        """Return `function(*arguments)`, and count its time under `name`. A step inside another counts only once."""
+        outer, self._step, mark = self._step, name, self.meter.mark()
+        result = function(*arguments, **keywords)
+        self.meter.add(name, self.meter.since(mark))
+        self._step = outer
+        return result
+
+    def tally(self, accepted: float, proposed: float = 1) -> None:
+        """Count Metropolis proposals of the step that is running. Call it on the chain's own thread."""
+        self.meter.add(self._step, 0.0, float(accepted), float(proposed))
 
     def key(self, step: str, repeat: int = 0) -> int:
         """The key of one named step. A kernel turns it into a stream for each block. Use each key once."""
