@@ -8,8 +8,8 @@ import pytest
 from raysampler.contract.model import Sweep
 from raysampler.models.barcast import collapsed, knots
 from raysampler.models.barcast.field import accumulate, draw_prior_field
+from raysampler.testing import failures, geweke_z
 from tests.barcast.cases import variant
-from tests.support.geweke import failures, geweke_z
 
 
 def drifts(name):

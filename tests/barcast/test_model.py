@@ -9,8 +9,8 @@ import pytest
 
 from raysampler.contract.model import Sweep
 from raysampler.models.barcast import Barcast, collapsed, knots
+from raysampler.testing import bare_draws
 from tests.barcast.cases import KNOTS, keys, variant, with_knot_sampler
-from tests.support.chains import bare_draws
 
 
 def short(model, **options):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from raysampler.models.polls.sampler import Sampler
+from raysampler.testing import failures, geweke_z
 from tests.polls.cases import POSTER, REGRESSED, set_shares, small_keys, small_model
-from tests.support.geweke import failures, geweke_z
 
 FIXED = {"h": 2e-3, "m": 2.0, "df": 7}
 # Enough polls to say something about h and m, so that a wrong likelihood for them shows.

@@ -6,8 +6,8 @@ import pytest
 
 from raysampler.errors import InputError
 from raysampler.models.polls import Polls
+from raysampler.testing import bare_draws
 from tests.polls.cases import small_keys
-from tests.support.chains import bare_draws
 
 
 def changed(table, row=3, **cells):

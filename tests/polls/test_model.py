@@ -15,8 +15,8 @@ from raysampler.contract.model import Sweep
 from raysampler.diagnostics.convergence import diagnose
 from raysampler.models.base import Inputs
 from raysampler.models.polls import Polls, forecast, national_support
+from raysampler.testing import bare_draws
 from tests.polls.cases import POSTER, small_keys
-from tests.support.chains import bare_draws
 
 
 def same_draws(first, second, **options):
