@@ -1,16 +1,18 @@
 """Reads a run file."""
 
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from raysampler.contract.base import check_keys
+from raysampler.contract.capabilities import require
+from raysampler.contract.model import Model
+from raysampler.contract.registry import kinds, model_class
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import InputError, suggest
-from raysampler.models.base import BuiltinModel
-from raysampler.models.registry import KINDS, model_class
 from raysampler.readers import read_text
 from raysampler.readers.ids import as_label, id_key
 from raysampler.settings import parse
@@ -24,10 +26,11 @@ class RunFile:
     model_keys: dict[str, Any]
     """The [model] table without `kind`, its paths made relative to the working folder."""
     sampling: Sampling
+    model_type: Any
 
-    def model(self) -> BuiltinModel[Any]:
+    def model(self) -> Any:
         """Read and check the data."""
-        return model_class(self.kind)(**self.model_keys)
+        return self.model_type(**self.model_keys)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -51,12 +54,20 @@ def read_run_file(location: Location) -> RunFile:
                 raise InputError(f"'{name}' is not one of a run file's tables. {suggest(name, ('model', 'sampling'))}")
         keys = dict(tables.get("model", {}))
         if "kind" not in keys:
-            raise InputError(f"The key 'kind' is missing: add it to [model], as one of {', '.join(KINDS)}.")
-        kind = id_key(as_label(keys.pop("kind")))
-        model = model_class(kind)
-        keys |= {key: _beside(path.parent, keys[key]) for key in model.sources if key in keys}
-        parse(model.settings_type, keys, "model")
-        return RunFile(path, kind, keys, parse(Sampling, tables.get("sampling", {}), "sampling"))
+            raise InputError(f"The key 'kind' is missing: add it to [model], as one of {', '.join(kinds())}.")
+        kind = as_label(keys.pop("kind"))
+        kind = kind if ":" in kind or kind in kinds() else id_key(kind)
+        model_type = model_class(kind, path.parent)
+        require(model_type, "sampling", Model)
+        keys = with_paths(model_type, keys, path.parent)
+        check_keys(model_type, keys)
+        return RunFile(path, kind, keys, parse(Sampling, tables.get("sampling", {}), "sampling"), model_type)
+
+
+def with_paths(model_type: Any, keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The keys, with those that name files taken as relative to `folder`."""
+    sources = getattr(model_type, "sources", ())
+    return {key: _beside(folder, value) if key in sources else value for key, value in keys.items()}
 
 
 @contextmanager

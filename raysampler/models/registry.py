@@ -1,17 +1,6 @@
-"""The built-in models by kind."""
+"""The built-in kinds."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from raysampler.contract.registry import kinds, model_class
 
-from raysampler.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from raysampler.models.base import BuiltinModel
-
-KINDS = ("areal", "barcast", "polls", "rollcall")
-
-
-def model_class(kind: str) -> "type[BuiltinModel[Any]]":
-    if kind not in KINDS:
-        raise InputError(f"There is no model of kind '{kind}'. {suggest(str(kind), KINDS)}")
-    return getattr(import_module(f"raysampler.models.{kind}"), kind.capitalize())
+KINDS = kinds(built_in=True)
+__all__ = ["KINDS", "model_class"]
