@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from raysampler.models.barcast import Barcast, synthetic
-from raysampler.models.barcast.knots import KnotSampler
+from raysampler.models.barcast import Barcast, simulation
+from raysampler.models.barcast.kernels.knots import KnotSampler
 from raysampler.spatial.distances import great_circle
 
 PLACES = {"a": (-110, 40), "b": (-104, 44), "c": (-98, 38), "p": (-108, 47), "q": (-110, 40), "r": (-101, 41)}
@@ -26,7 +26,7 @@ def keys(years=8, seed=0, **more):
     proxies["sample_depth"] = rng.integers(1, 9, len(proxies))
     instrumental = table({"a": years // 2, "b": years // 2, "c": years - 3}).drop(index=1)
     targets = pd.DataFrame({"site": ["town"], "lon": [-105.0], "lat": [39.0]})
-    settings = {"targets": targets, "standardize": False, "priors": synthetic.CALIBRATION_PRIORS}
+    settings = {"targets": targets, "standardize": False, "priors": simulation.CALIBRATION_PRIORS}
     return {"instrumental": instrumental, "proxies": proxies, **settings, **more}
 
 

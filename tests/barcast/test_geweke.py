@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from raysampler.contract.model import Sweep
-from raysampler.models.barcast import collapsed, knots
-from raysampler.models.barcast.field import accumulate, draw_prior_field
+from raysampler.models.barcast.kernels import collapsed, knots
+from raysampler.models.barcast.kernels.field import accumulate, draw_prior_field
 from raysampler.testing import failures, geweke_z
 from tests.barcast.cases import variant
 

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from raysampler.contract.model import Sweep
-from raysampler.models.barcast import Barcast, collapsed, knots
+from raysampler.models.barcast import Barcast
+from raysampler.models.barcast.kernels import collapsed, knots
 from raysampler.testing import bare_draws
 from tests.barcast.cases import KNOTS, keys, variant, with_knot_sampler
 

@@ -6,7 +6,8 @@ from scipy import integrate, stats
 from scipy.special import expit, logit
 
 from raysampler.contract.model import Sweep
-from raysampler.models.barcast import Barcast, field, kalman, knots, metropolis
+from raysampler.models.barcast import Barcast, kalman, metropolis
+from raysampler.models.barcast.kernels import field, knots
 from tests.barcast.cases import Dense, keys, variant, with_knot_sampler
 
 SWEEP = Sweep(1, 0, 1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from raysampler.models.polls.sampler import Sampler
+from raysampler.models.polls.sweep import Sampler
 from raysampler.testing import failures, geweke_z
 from tests.polls.cases import POSTER, REGRESSED, set_shares, small_keys, small_model
 

@@ -11,9 +11,9 @@ import xarray as xr
 from scipy import stats
 
 import raysampler as rs
+from raysampler.contract.capabilities import Inputs
 from raysampler.contract.model import Sweep
 from raysampler.diagnostics.convergence import diagnose
-from raysampler.models.base import Inputs
 from raysampler.models.polls import Polls, forecast, national_support
 from raysampler.testing import bare_draws
 from tests.polls.cases import POSTER, small_keys

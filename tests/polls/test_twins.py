@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from raysampler.models.polls import rows
-from raysampler.models.polls.levels import LevelRegression
+from raysampler.models.polls.kernels import rows
+from raysampler.models.polls.kernels.levels import LevelRegression
 from raysampler.models.polls.settings import Initial
 from raysampler.models.polls.space import correlation, distances
 from tests.polls.cases import POSTER, assert_normal, condition, poll_matrix, small_model, support_covariance

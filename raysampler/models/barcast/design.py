@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from raysampler.models.barcast.evidence import Records
+from raysampler.models.barcast.kernels.evidence import Records
 from raysampler.models.barcast.places import grid_cells, named
 from raysampler.models.barcast.settings import Settings
 from raysampler.readers import id_order

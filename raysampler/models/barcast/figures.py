@@ -16,11 +16,11 @@ from raysampler.analysis.figures import style
 from raysampler.analysis.figures.draws import check_level, estimate, opened, positions, settings_of
 from raysampler.analysis.figures.maps import Atlas, Scale, find_shapes
 from raysampler.analysis.figures.style import BLUE, GREY, INK, ORANGE, captioned, in_units, panels, plain, title
+from raysampler.contract.capabilities import Gallery
 from raysampler.errors import InputError
-from raysampler.models.barcast import bands, regional_mean, running_mean
+from raysampler.models.barcast.derived import bands, regional_mean, running_mean
 from raysampler.models.barcast.design import INSTRUMENTAL
 
-KEY_VARIABLES = ("alpha", "sigma2", "phi", "tau2_instrumental", "beta1", "tau2_proxy")
 _PROXY_NEEDS = ("field", "beta0", "beta1", "tau2_proxy")
 _FIT_DRAWS = 400
 _RECORDS = 4
@@ -142,11 +142,7 @@ def proxy_fit(run: Run, records: Sequence[str] | None = None, *, level: float = 
     )
 
 
-def place_ids(run: xr.DataTree) -> None:
-    """Outlines are a backdrop here, so they need match nothing."""
-
-
-def gallery(run: xr.DataTree, outlines: Any) -> style.Gallery:
+def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
     yield "The regional mean", partial(regional_series, run)
     yield "The field by year", partial(field_maps, run, outlines=outlines)
     yield "The proxies' fit", partial(proxy_fit, run)

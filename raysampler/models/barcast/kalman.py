@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from raysampler.models.barcast.evidence import Records
 from raysampler.models.barcast.kalman_kernels import TOLERANCE, factor_years, filter_means, smooth_back
-from raysampler.models.barcast.scalars import Prior, Scalars
+from raysampler.models.barcast.kernels.evidence import Records
+from raysampler.models.barcast.priors import Prior
+from raysampler.models.barcast.scalars import Scalars
 from raysampler.models.barcast.space import Space
 
 _FEW_SITES = 32  # tracking these throughout costs less than letting the covariance settle again as they join

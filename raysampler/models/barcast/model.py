@@ -1,6 +1,6 @@
 """BARCAST: a climate field that is autoregressive in time and exponentially correlated in space."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -8,38 +8,41 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.analysis.figures.draws import settings_of
+from raysampler.contract.base import RunFileModel
+from raysampler.contract.capabilities import Fold, Gallery, Inputs, ResultTable, Simulation
 from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.errors import InputError
-from raysampler.models.barcast import synthetic
-from raysampler.models.barcast.collapsed import CollapsedSampler
-from raysampler.models.barcast.defaults import fill_priors, first_guess
-from raysampler.models.barcast.derived import bands, regional_mean
+from raysampler.models.barcast import simulation
+from raysampler.models.barcast.data import read_tables
+from raysampler.models.barcast.derived import regional_mean
 from raysampler.models.barcast.design import Design
-from raysampler.models.barcast.field import draw_prior_field
 from raysampler.models.barcast.folds import with_baseline, withhold
-from raysampler.models.barcast.knots import KnotSampler
+from raysampler.models.barcast.kernels.collapsed import CollapsedSampler
+from raysampler.models.barcast.kernels.field import draw_prior_field
+from raysampler.models.barcast.kernels.knots import KnotSampler
 from raysampler.models.barcast.places import choose_knots, named
-from raysampler.models.barcast.scalars import Prior, Scalars, expected_values, simulate_values
+from raysampler.models.barcast.priors import Prior, fill_priors, first_guess
+from raysampler.models.barcast.scalars import BY_TYPE, SHARED, Scalars, expected_values, simulate_values
 from raysampler.models.barcast.settings import Settings
 from raysampler.models.barcast.space import ExactSpace, PredictiveSpace
-from raysampler.models.barcast.tables import read_tables
-from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
+from raysampler.models.barcast.tables import extremes_table, headline, regional_table
 
 _MAX_EXACT_SITES = 5_000
 _MAX_FILTERED_SITES = 300  # with knots, up to here the dense filter's better mixing repays its cubic cost
 _SIMULATED_KNOTS = 100
-_SHARED = ("alpha", "mu", "sigma2", "phi", "tau2_instrumental")
-_BY_TYPE = ("beta0", "beta1", "tau2_proxy")
 
 
-class Barcast(BuiltinModel[Settings]):
+class Barcast(RunFileModel[Settings]):
     """A climate field reconstructed from instrumental and proxy records. It takes the keys in docs/barcast.md."""
 
     kind = "barcast"
     settings_type = Settings
     sources = ("instrumental", "proxies", "instrumental_sites", "proxy_sites", "targets", "knot_sites")
     sizes: ClassVar[Mapping[str, int]] = {"sites": 20, "proxies": 20, "years": 150}
-    replicate_needs = ("field", "tau2_instrumental", *_BY_TYPE)
+    replicate_needs = ("field", "tau2_instrumental", *BY_TYPE)
+    key_variables = ("alpha", "sigma2", "phi", "tau2_instrumental", "beta1", "tau2_proxy")
+    headline = staticmethod(headline)
 
     def load(self, settings: Settings) -> Inputs:
         tables, years, self._notes = read_tables(settings)
@@ -56,8 +59,8 @@ class Barcast(BuiltinModel[Settings]):
     def variables(self) -> Mapping[str, Variable]:
         return {
             "field": Variable(("time", "site")),
-            **dict.fromkeys(_SHARED, Variable()),
-            **dict.fromkeys(_BY_TYPE, Variable(("proxy_type",))),
+            **dict.fromkeys(SHARED, Variable()),
+            **dict.fromkeys(BY_TYPE, Variable(("proxy_type",))),
             "log_density": Variable(group="sample_stats"),
             "value": Variable(("observation",), optional=True, group="log_likelihood"),
         }
@@ -146,20 +149,25 @@ class Barcast(BuiltinModel[Settings]):
             "constant_data": xr.Dataset(constants, {"site": coords["site"], **observations}),
         }
 
-    def headline(self, run: xr.DataTree) -> pd.DataFrame:
-        posterior = run["posterior"]
-        draws = {name: posterior[name] for name in _SHARED if name in posterior}
-        for name in self._design.types[:2] if "beta1" in posterior else ():
-            draws[f"beta1[{name}]"] = posterior["beta1"].sel(proxy_type=name)
-        if "field" in posterior:
-            series = regional_mean(run)
-            mean = bands(series)["mean"].to_series()
-            for word, year in ("lowest", int(mean.idxmin())), ("highest", int(mean.idxmax())):
-                draws[f"regional mean in {year}, the {word}"] = series.sel(time=year)
-            draws["regional mean over all years"] = series.mean("time")
-        values = {name: each.to_numpy() for name, each in draws.items()}
-        rows = [(name, x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])) for name, x in values.items()]
-        return pd.DataFrame(rows, columns=["quantity", "mean", "sd", "q5", "q95"])
+    @staticmethod
+    def derived(run: xr.DataTree) -> Mapping[str, Callable[[xr.DataTree], xr.DataArray]]:
+        return {"regional_mean": regional_mean}
+
+    @staticmethod
+    def result_tables(run: xr.DataTree) -> Mapping[str, ResultTable]:
+        return {"regional_mean": regional_table, "extremes": extremes_table}
+
+    @staticmethod
+    def notes(run: xr.DataTree, variables: Collection[str]) -> list[str]:
+        if settings_of(run).get("standardize") and any(name in BY_TYPE for name in variables or run["posterior"]):
+            return ["beta0, beta1 and tau2_proxy describe the proxies after standardising, not in their own units."]
+        return []
+
+    @staticmethod
+    def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
+        from raysampler.models.barcast.figures import gallery  # chains need no matplotlib
+
+        return gallery(run, outlines)
 
     def observed(self) -> pd.DataFrame:
         return self._design.observations()
@@ -187,18 +195,18 @@ class Barcast(BuiltinModel[Settings]):
         for name, least in ("sites", 1), ("proxies", 2), ("years", 10):
             if sizes[name] < least:
                 raise InputError(f"A simulated barcast data set needs {name} of at least {least}, not {sizes[name]}.")
-        keys = synthetic.layout(rng, **sizes)
+        keys = simulation.layout(rng, **sizes)
         if sizes["sites"] + sizes["proxies"] > _MAX_FILTERED_SITES:
             keys["knots"] = _SIMULATED_KNOTS
         empty = cls(**keys)
-        truth, coords = empty._draw_given(synthetic.REALISTIC, rng), empty.coords()
+        truth, coords = empty._draw_given(simulation.REALISTIC, rng), empty.coords()
         variables = {name: (empty.variables()[name].dims, value) for name, value in truth.items()}
         dataset = xr.Dataset(variables, {name: coords[name] for name in ("time", "site", "proxy_type")})
         return Simulation(cls(**keys | empty._tables_given(truth, rng)).inputs, dataset)
 
     @classmethod
     def calibration_case(cls, rng: np.random.Generator) -> tuple[Self, Draw]:
-        keys = synthetic.layout(rng, sites=3, proxies=3, years=20) | {"priors": synthetic.CALIBRATION_PRIORS}
+        keys = simulation.layout(rng, sites=3, proxies=3, years=20) | {"priors": simulation.CALIBRATION_PRIORS}
         empty = cls(**keys)
         truth = empty.draw_prior(rng)
         return cls(**keys | empty._tables_given(truth, rng)), truth

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 from pydantic import PositiveFloat, PositiveInt, field_validator, model_validator
 
-from raysampler.models.base import ModelSettings
-from raysampler.models.priors import InverseGamma, Normal, Uniform
+from raysampler.contract.base import ModelSettings
+from raysampler.contract.priors import InverseGamma, Normal, Uniform
 from raysampler.settings import Section
 
 

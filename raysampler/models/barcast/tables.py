@@ -1,166 +1,55 @@
-"""Reads and checks the model's tables. Reading the clean tables again changes nothing."""
+"""Result tables of a reconstruction."""
 
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from raysampler.errors import InputError
-from raysampler.models.barcast.formats.records import read_records
-from raysampler.models.barcast.places import named, read_places
-from raysampler.models.barcast.settings import Settings
-from raysampler.readers import Table, read_table
+from raysampler.models.barcast.derived import bands, extremes, regional_mean, running_mean
+from raysampler.models.barcast.scalars import SHARED
 
-ONLY_TYPE = "proxy"
-_LONG_GAP = 100  # years; an empty stretch is suspect if longer than this and than half the years with data
-_MAX_PADDING = 2_000  # years that `start` or `end` may add beyond the data
-
-
-def read_tables(settings: Settings) -> tuple[dict[str, pd.DataFrame], range, list[str]]:
-    """The clean tables by key, the years to fit, and notes on what was read."""
-    sources = {
-        "instrumental": read_records(
-            settings.instrumental, "instrumental", settings.reading, settings.instrumental_sites
-        ),
-        "proxies": read_records(settings.proxies, "proxies", settings.reading, settings.proxy_sites),
-    }
-    located = _have_coordinates(settings, *sources.values())
-    notes: list[str] = []
-    tables = {name: _within_years(table, settings, notes) for name, table in sources.items()}
-    frames = {name: _read_series(table, located) for name, table in tables.items()}
-    years = _years(settings, list(tables.values()))
-    if frames["instrumental"].value.nunique() < 2:
-        raise InputError(f"{tables['instrumental'].origin} has only one distinct value. Check its value column.")
-    frames["proxies"] = _prepare_proxies(frames["proxies"], tables["proxies"], settings, notes)
-    _check_overlap(frames["instrumental"], frames["proxies"], tables["proxies"].origin)
-    for name in "targets", "knot_sites":
-        if getattr(settings, name) is not None:
-            frames[name] = _read_sites(getattr(settings, name), name, settings, notes)
-    return frames, years, [*(note for table in sources.values() for note in table.notes), *notes]
+Longitudes = Annotated[tuple[float, float] | None, "The region's west and east edges."]
+Latitudes = Annotated[tuple[float, float] | None, "The region's south and north edges."]
+Sites = Annotated[list[str] | None, "The sites to average, in place of the grid or the instruments."]
+Smooth = Annotated[int, "The years in a running mean of each draw."]
 
 
-def _have_coordinates(settings: Settings, *tables: Table) -> bool:
-    lacking = [table for table in tables if not (table.has("lon") or table.has("lat"))]
-    if len(lacking) == 1:
-        raise InputError(
-            f"{lacking[0].origin} has no lon and lat, but the other table has. Add the columns, or give a table of "
-            "them as proxy_sites or instrumental_sites; or remove them from both to fit one site."
-        )
-    for key in ("targets", "grid", "knots", "knot_sites") if lacking else ():
-        if getattr(settings, key) is not None:
-            raise InputError(
-                f"model.{key} needs coordinates, but the records have none. Add lon and lat, or remove it."
-            )
-    return not lacking
+def regional_table(
+    run: xr.DataTree,
+    *,
+    lon: Longitudes = None,
+    lat: Latitudes = None,
+    sites: Sites = None,
+    smooth: Smooth = 1,
+    level: Annotated[float, "The probability that a band holds."] = 0.9,
+) -> pd.DataFrame:
+    """The regional mean by year, with a band for each year and one for the whole path."""
+    series = running_mean(regional_mean(run, lon=lon, lat=lat, sites=sites), smooth)
+    return bands(series, level).to_dataframe().reset_index()
 
 
-def _within_years(table: Table, settings: Settings, notes: list[str]) -> Table:
-    year = table.integers("year")
-    first, last = (
-        year.min() if settings.start is None else settings.start,
-        year.max() if settings.end is None else settings.end,
+def extremes_table(
+    run: xr.DataTree, *, lon: Longitudes = None, lat: Latitudes = None, sites: Sites = None, smooth: Smooth = 1
+) -> pd.DataFrame:
+    """Each year's probability of having the warmest and the coldest regional mean."""
+    return (
+        extremes(running_mean(regional_mean(run, lon=lon, lat=lat, sites=sites), smooth)).to_dataframe().reset_index()
     )
-    inside = (year >= first) & (year <= last)
-    if not inside.any():
-        raise InputError(
-            f"{table.origin} runs from {year.min()} to {year.max()}, outside the years fitted. Change start or end."
-        )
-    if not inside.all():
-        notes.append(f"{table.origin}: {(~inside).sum():,} values lie outside the years fitted")
-    return table.take(inside)
 
 
-def _read_series(table: Table, located: bool) -> pd.DataFrame:
-    codes, labels = table.factor("site")
-    frame = pd.DataFrame({"site": labels[codes]})
-    if located:
-        unplaced = np.isnan(table.numbers("lon", missing=True) + table.numbers("lat", missing=True))
-        for row in np.flatnonzero(unplaced)[:1]:
-            cure = "Fill in its lon and lat, here or in a table given as proxy_sites or instrumental_sites."
-            raise table.error(row, f"site '{labels[codes[row]]}' has no coordinates. {cure}")
-        places = read_places(table)
-        home = places[np.unique(codes, return_index=True)[1][codes]]
-        for row in np.flatnonzero((places != home).any(axis=1))[:1]:
-            here, there = (f"lon {lon:.9g}, lat {lat:.9g}" for lon, lat in (places[row], home[row]))
-            text = f"site '{labels[codes[row]]}' is at {here} here, but at {there} above."
-            raise table.error(row, f"{text} A site cannot move: correct it, or give each place its own name.")
-        frame[["lon", "lat"]] = places
-    return frame.assign(year=table.integers("year"), value=table.numbers("value"))
-
-
-def _years(settings: Settings, tables: list[Table]) -> range:
-    columns = [table.integers("year") for table in tables]
-    present, counts = np.unique(np.concatenate(columns), return_counts=True)
-    for gap in np.flatnonzero(np.diff(present) > max(_LONG_GAP, present.size / 2)):
-        early = counts[: gap + 1].sum() < counts[gap + 1 :].sum()
-        before, after = present[gap : gap + 2]
-        key, stray, nearest = ("start", before, after) if early else ("end", after, before)
-        if getattr(settings, key) is None:
-            table, year = next(pair for pair in zip(tables, columns, strict=True) if stray in pair[1])
-            text = f"year {stray} is {abs(stray - nearest):,} years from the rest of the data, at {nearest}."
-            raise table.error(np.argmax(year == stray).item(), f"{text} Correct it, or set `{key}` if it is right.")
-    first = present[0] if settings.start is None else settings.start
-    last = present[-1] if settings.end is None else settings.end
-    if max(present[0] - first, last - present[-1]) > _MAX_PADDING:
-        raise InputError(
-            f"model.start and end ask for {first} to {last}, but the data run from {present[0]} to {present[-1]}. "
-            f"Keep within {_MAX_PADDING:,} years of them."
-        )
-    return range(first, last + 1)
-
-
-def _prepare_proxies(frame: pd.DataFrame, table: Table, settings: Settings, notes: list[str]) -> pd.DataFrame:
-    frame["proxy_type"] = table.labels("proxy_type") if table.has("proxy_type") else ONLY_TYPE
-    if settings.weight_by_sample_depth:
-        frame["sample_depth"] = _read_depths(frame, table, notes)
-    if not settings.standardize:
-        return frame
-    flat = frame.groupby(["site", "proxy_type"], sort=False).value.transform("nunique") < 2
-    if flat.all():
-        raise InputError(f"No record in {table.origin} varies in the years fitted. Check its values, start and end.")
-    if flat.any():
-        names = frame.site[flat].unique()
-        notes.append(
-            f"proxies: {len(names)} left out, as they do not vary in the years fitted: {', '.join(names[:10])}"
-        )
-    return frame[~flat].reset_index(drop=True)
-
-
-def _read_depths(frame: pd.DataFrame, table: Table, notes: list[str]) -> pd.Series:
-    depth = pd.Series(table.numbers("sample_depth", missing=True) if table.has("sample_depth") else np.nan, frame.index)
-    for row in np.flatnonzero(depth < 0)[:1]:
-        raise table.error(row, f"sample_depth is {depth[row]:g}. Give a positive count, or leave it empty.")
-    depth = known = depth.where(depth > 0)
-    if known.isna().all():
-        raise InputError(f"{table.origin} has no sample_depth. Add that column, or set weight_by_sample_depth = false.")
-    for fill, words in (
-        (known.groupby([frame.site, frame.proxy_type]).transform("median"), "their record's median"),
-        (known.groupby(frame.proxy_type).transform("median"), "their type's median"),
-        (1.0, "1, as their type has none"),
-    ):
-        gaps, depth = depth.isna().sum(), depth.fillna(fill)
-        if filled := gaps - depth.isna().sum():
-            notes.append(f"proxies: {filled:,} missing or zero sample depths take {words}")
-    return depth
-
-
-def _check_overlap(instrumental: pd.DataFrame, proxies: pd.DataFrame, origin: str) -> None:
-    for name, year in proxies.groupby("proxy_type", sort=False).year:
-        if not year.isin(instrumental.year).any():
-            which = "proxies" if len(year) == len(proxies) else f"proxies of type '{name}'"
-            raise InputError(
-                f"{origin}: the {which} ({year.min()} to {year.max()}) never overlap the instruments "
-                f"({instrumental.year.min()} to {instrumental.year.max()}), so they cannot be calibrated. "
-                "Check that both use one calendar, or add records that share some years."
-            )
-
-
-def _read_sites(source: Any, name: str, settings: Settings, notes: list[str]) -> pd.DataFrame:
-    table = read_table(source, name, settings.reading, ["lon", "lat"])
-    if not len(table):
-        raise InputError(f"{table.origin} has no rows. Add some places, or remove model.{name}.")
-    frame = named(read_places(table))
-    if table.has("site"):
-        frame["site"] = table.labels("site")
-    notes += table.notes
-    return frame.drop_duplicates(["lon", "lat"], ignore_index=True)
+def headline(run: xr.DataTree) -> pd.DataFrame:
+    """The shared scalars, the first slopes, and the regional mean at its extremes, as far as they were kept."""
+    posterior = run["posterior"]
+    draws = {name: posterior[name] for name in SHARED if name in posterior}
+    for name in posterior["proxy_type"].to_numpy()[:2] if "beta1" in posterior else ():
+        draws[f"beta1[{name}]"] = posterior["beta1"].sel(proxy_type=name)
+    if "field" in posterior:
+        series = regional_mean(run)
+        mean = series.mean(("chain", "draw")).to_series()
+        for word, year in ("lowest", int(mean.idxmin())), ("highest", int(mean.idxmax())):
+            draws[f"regional mean in {year}, the {word}"] = series.sel(time=year)
+        draws["regional mean over all years"] = series.mean("time")
+    values = {name: each.to_numpy() for name, each in draws.items()}
+    rows = [(name, x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])) for name, x in values.items()]
+    return pd.DataFrame(rows, columns=["quantity", "mean", "sd", "q5", "q95"])

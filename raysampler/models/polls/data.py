@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.models.polls.settings import LogNormal, PollsSettings
-from raysampler.models.polls.space import distances, typical_distance
+from raysampler.models.polls.priors import with_defaults
+from raysampler.models.polls.settings import PollsSettings
+from raysampler.models.polls.space import distances
 from raysampler.readers import Table, id_order, match_ids, read_table
 from raysampler.readers.ids import UNKNOWN, counted, listed, locate
 
-DAILY_SD = 0.003  # the default prior's guess at a unit's step
 LONGEST_SILENCE = 3 * 365  # days with no poll, beyond which a year is taken to be mistyped
 SUSPECT_SILENCE = 300  # the same for a poll that alone would stretch an unstated window
 UNNAMED = "(unnamed)"
@@ -94,7 +94,7 @@ def load_data(settings: PollsSettings) -> tuple[PollsData, PollsSettings, dict[s
 
     days = np.arange(np.datetime64(start), np.datetime64(end) + np.timedelta64(1, "D"))
     found = {"start": start, "end": end, "shares": shares, "house_effects": house_effects}
-    resolved = _with_defaults(settings, units).model_copy(update=found)
+    resolved = with_defaults(settings, units.distance).model_copy(update=found)
     tables = {"polls": pd.DataFrame(clean).iloc[order].reset_index(drop=True), "units": clean_units}
     return PollsData(units, polls, days, series, pollsters, dropped, notes), resolved, tables
 
@@ -216,22 +216,3 @@ def _refuse(table: Table, wrong: np.ndarray, column: str, text: str) -> None:
     if wrong.any():
         row = int(wrong.argmax())
         raise table.error(row, f"'{column}' ({table.numbers(column)[row]:g}) {text}")
-
-
-def _with_defaults(settings: PollsSettings, units: Units) -> PollsSettings:
-    priors, error, count = settings.priors, settings.polling_error, len(units.labels)
-    df = priors.df or count + 11.0
-    if df < count:
-        raise InputError(f"model.priors.df is {df:g}, below the {count} units. Raise it; the default is {count + 11}.")
-    filled = {"df": df, "h": priors.h or LogNormal(median=DAILY_SD**2 * max(df - count - 1, 1), log_sd=2)}
-    if settings.space:
-        typical = typical_distance(units.distance)
-        filled["m"] = priors.m or LogNormal(median=typical)
-        error = error.model_copy(update={"range": error.range or typical})
-    regression = settings.level_regression
-    if regression is None:  # a stated `initial` is used as it stands
-        regression = settings.kernel != "none" and "initial" not in priors.model_fields_set
-    if not regression and "level_sd" in priors.model_fields_set and settings.level_regression is None:
-        raise InputError("model.priors.level_sd needs level_regression = true here. Set that, or remove the prior.")
-    resolved = {"priors": priors.model_copy(update=filled), "polling_error": error, "level_regression": regression}
-    return settings.model_copy(update=resolved)

@@ -65,6 +65,10 @@ def forecast(
     return result.assign_attrs(day=day, level=level, polling_error=sd, threshold=threshold)
 
 
+def place_ids(run: xr.DataTree) -> list[str]:
+    return run["constant_data"]["unit"].to_numpy().tolist()
+
+
 def _require_polls(run: xr.DataTree) -> None:
     if "posterior" not in run or "support" not in run["posterior"] or not run["posterior"].sizes["draw"]:
         raise InputError("This run has no draws of `support`. Give a run of the polls model that keeps them.")

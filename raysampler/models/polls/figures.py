@@ -14,10 +14,10 @@ from raysampler.analysis.figures import style
 from raysampler.analysis.figures.draws import estimate, opened, positions, settings_of
 from raysampler.analysis.figures.maps import Scale, atlas_of
 from raysampler.analysis.figures.style import BLUE, GREY, INK, ORANGE, captioned, panels, plain, title
+from raysampler.contract.capabilities import Gallery
 from raysampler.errors import InputError
-from raysampler.models.polls import forecast, national_support
+from raysampler.models.polls.derived import forecast, national_support, place_ids
 
-KEY_VARIABLES = ("h", "m", "house_sd", "extra_sd", "level_sd", "support")
 _TRENDS = 9
 _POLLSTERS = 30
 
@@ -142,11 +142,7 @@ def house_effects(run: Run, *, level: float = 0.9) -> Figure:
     )
 
 
-def place_ids(run: xr.DataTree) -> list[str]:
-    return run["constant_data"]["unit"].to_numpy().tolist()
-
-
-def gallery(run: xr.DataTree, outlines: Any) -> style.Gallery:
+def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
     yield "Trends", partial(poll_trends, run)
     yield "Win probabilities", partial(win_probabilities, run)
     if outlines:

@@ -1,6 +1,6 @@
 """The polls model as the engine and the commands see it."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -8,20 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.contract.base import RunFileModel
+from raysampler.contract.capabilities import Fold, Gallery, Inputs, ResultTable, Simulation
 from raysampler.contract.model import Draw, State, Sweep, Variable
+from raysampler.contract.priors import LogNormal
 from raysampler.errors import InputError
-from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
 from raysampler.models.polls import simulation
 from raysampler.models.polls.data import Readings, load_data
-from raysampler.models.polls.derived import forecast
-from raysampler.models.polls.sampler import Sampler
-from raysampler.models.polls.settings import LogNormal, PollsSettings
+from raysampler.models.polls.derived import national_support, place_ids
+from raysampler.models.polls.folds import Predictor, recent_average, select, splits
+from raysampler.models.polls.settings import PollsSettings
 from raysampler.models.polls.space import correlation
-from raysampler.models.polls.validation import Predictor, recent_average, select, splits
+from raysampler.models.polls.sweep import Sampler
+from raysampler.models.polls.tables import forecast_table, headline, seats_table
 from raysampler.readers.ids import counted, listed, locate
 
 
-class Polls(BuiltinModel[PollsSettings]):
+class Polls(RunFileModel[PollsSettings]):
     """Daily support in every unit, from unit and national polls. The keywords are the run file's keys."""
 
     kind = "polls"
@@ -29,6 +32,9 @@ class Polls(BuiltinModel[PollsSettings]):
     sources = ("polls", "units")
     sizes: ClassVar[Mapping[str, int]] = {"units": 30, "days": 100, "polls": 600, "pollsters": 12}
     replicate_needs = ("support", "house_effect", "house_sd", "extra_sd")
+    key_variables = ("h", "m", "house_sd", "extra_sd", "level_sd", "support")
+    headline = staticmethod(headline)
+    place_ids = staticmethod(place_ids)
 
     def load(self, settings: PollsSettings) -> Inputs:
         self._data, resolved, tables = load_data(settings)
@@ -132,20 +138,25 @@ class Polls(BuiltinModel[PollsSettings]):
         labels = {"time": self._data.days[polls.day], "unit": self._data.series[polls.series]}
         return labels | ({"pollster": self._data.pollsters[polls.pollster]} if self._settings.house_effects else {})
 
-    def headline(self, run: xr.DataTree) -> pd.DataFrame:
-        """The forecast for the seats, the nation and the closest units."""
-        outcome, names = forecast(run), ["share", "lower", "upper", "win_probability"]
-        units = outcome[names].to_dataframe()
-        rows = []
-        if "seats_probability" in outcome:
-            bounds = np.searchsorted(outcome["seats_probability"].cumsum().to_numpy(), [0.05, 0.95])
-            rows.append(["seats", outcome["expected_seats"].item(), *bounds, outcome["majority_probability"].item()])
-        if self._settings.weight:
-            rows.append(["national share", *(outcome[f"national_{name}"].item() for name in names)])
-        closest = units.iloc[np.argsort(np.abs(units["share"].to_numpy() - 0.5), kind="stable")[:12]]
-        rows += [[f"share in {unit}", *values] for unit, *values in closest.itertuples()]
-        title = f"forecast for {outcome.attrs['day']}"
-        return pd.DataFrame(rows, columns=[title, "mean", "5%", "95%", "win probability"]).set_index(title)
+    @staticmethod
+    def derived(run: xr.DataTree) -> Mapping[str, Callable[[xr.DataTree], xr.DataArray]]:
+        return {"national_support": national_support}
+
+    @staticmethod
+    def result_tables(run: xr.DataTree) -> Mapping[str, ResultTable]:
+        return {"forecast": forecast_table, **({"seats": seats_table} if "seats" in run["constant_data"] else {})}
+
+    @staticmethod
+    def notes(run: xr.DataTree, variables: Collection[str]) -> list[str]:
+        if any(name in ("support", "national_support") for name in variables or run["posterior"]):
+            return ["Support leaves out the error that all polls share. For the outcome, use the table `forecast`."]
+        return []
+
+    @staticmethod
+    def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
+        from raysampler.models.polls.figures import gallery  # chains need no matplotlib
+
+        return gallery(run, outlines)
 
     def observed(self) -> pd.DataFrame:
         polls = self._data.polls

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
-from raysampler.models.base import ModelSettings
-from raysampler.models.priors import Normal
+from raysampler.contract.base import ModelSettings
+from raysampler.contract.priors import LogNormal, Normal
 from raysampler.settings import Section
 
 
@@ -19,13 +19,6 @@ def _calendar_day(value: Any) -> Any:
 Day = Annotated[datetime.date, BeforeValidator(_calendar_day)]
 Columns = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 Kernel = Literal["matern12", "matern32", "matern52", "none"]
-
-
-class LogNormal(Section):
-    """The prior of a positive number whose logarithm is normal."""
-
-    median: PositiveFloat
-    log_sd: float = Field(default=1.0, gt=0, le=10)
 
 
 Scale = PositiveFloat | LogNormal

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from raysampler.models.barcast.evidence import Evidence
-from raysampler.models.barcast.scalars import Prior, Scalars
+from raysampler.models.barcast.kernels.evidence import Evidence
+from raysampler.models.barcast.priors import Prior
+from raysampler.models.barcast.scalars import Scalars
 from raysampler.models.barcast.space import Root
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.streams import fill_normal, normal, stream

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from raysampler.contract.model import State, Sweep
-from raysampler.models.barcast.evidence import Evidence, Records
-from raysampler.models.barcast.field import accumulate, draw_field
+from raysampler.models.barcast.kernels.evidence import Evidence, Records
+from raysampler.models.barcast.kernels.field import accumulate, draw_field
 from raysampler.models.barcast.metropolis import approximate, move, newton_centre
 from raysampler.models.barcast.parallel import each
-from raysampler.models.barcast.scalars import Prior, Scalars
+from raysampler.models.barcast.priors import Prior
+from raysampler.models.barcast.scalars import Scalars
 from raysampler.models.barcast.site_kernels import site_likelihood, site_pull
 from raysampler.models.barcast.space import PredictiveSpace, Root
 

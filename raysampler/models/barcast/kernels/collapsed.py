@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from raysampler.contract.model import State, Sweep
-from raysampler.models.barcast.evidence import Records
-from raysampler.models.barcast.field import draw_field
 from raysampler.models.barcast.kalman import Filter, Pattern
+from raysampler.models.barcast.kernels.evidence import Records
+from raysampler.models.barcast.kernels.field import draw_field
 from raysampler.models.barcast.metropolis import approximate, independent_proposals, learn_shape, log_proposal, move
 from raysampler.models.barcast.parallel import each
-from raysampler.models.barcast.scalars import Prior
+from raysampler.models.barcast.priors import Prior
 from raysampler.models.barcast.space import Space
 
 _QUEUE = 24  # proposals drawn at a time, so that threads can filter several ahead

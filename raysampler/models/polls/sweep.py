@@ -12,11 +12,12 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from raysampler.contract.model import State, Sweep
+from raysampler.contract.priors import LogNormal
 from raysampler.models.polls import kalman
 from raysampler.models.polls.data import PollsData
-from raysampler.models.polls.levels import LevelRegression
-from raysampler.models.polls.rows import draw_bartlett, draw_rows
-from raysampler.models.polls.settings import LogNormal, PollsSettings, Scale
+from raysampler.models.polls.kernels.levels import LevelRegression
+from raysampler.models.polls.kernels.rows import draw_bartlett, draw_rows
+from raysampler.models.polls.settings import PollsSettings, Scale
 from raysampler.models.polls.space import correlation
 from raysampler.numerics.slice import slice_step
 from raysampler.numerics.streams import fill_normal

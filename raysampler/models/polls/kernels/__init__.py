@@ -1,0 +1,1 @@
+"""The densities and conditional draws that the sweep is made of."""

@@ -1,0 +1,29 @@
+"""The default priors, which depend on the units."""
+
+import numpy as np
+
+from raysampler.contract.priors import LogNormal
+from raysampler.errors import InputError
+from raysampler.models.polls.settings import PollsSettings
+from raysampler.models.polls.space import typical_distance
+
+DAILY_SD = 0.003  # the default prior's guess at a unit's step
+
+
+def with_defaults(settings: PollsSettings, distance: np.ndarray) -> PollsSettings:
+    priors, error, count = settings.priors, settings.polling_error, len(distance)
+    df = priors.df or count + 11.0
+    if df < count:
+        raise InputError(f"model.priors.df is {df:g}, below the {count} units. Raise it; the default is {count + 11}.")
+    filled = {"df": df, "h": priors.h or LogNormal(median=DAILY_SD**2 * max(df - count - 1, 1), log_sd=2)}
+    if settings.space:
+        typical = typical_distance(distance)
+        filled["m"] = priors.m or LogNormal(median=typical)
+        error = error.model_copy(update={"range": error.range or typical})
+    regression = settings.level_regression
+    if regression is None:  # a stated `initial` is used as it stands
+        regression = settings.kernel != "none" and "initial" not in priors.model_fields_set
+    if not regression and "level_sd" in priors.model_fields_set and settings.level_regression is None:
+        raise InputError("model.priors.level_sd needs level_regression = true here. Set that, or remove the prior.")
+    resolved = {"priors": priors.model_copy(update=filled), "polling_error": error, "level_regression": regression}
+    return settings.model_copy(update=resolved)
