@@ -5,12 +5,14 @@ import os
 import secrets
 import signal
 import site
+import socket
 import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +23,116 @@ from raysampler.errors import InputError
 
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 _OBJECT_STORE_BYTES = 2**30
+_NICENESS = "RAY_worker_niceness"
+
+
+class _Connection:
+    """A process has one Ray, so all its `connect` blocks share this. The first opens it, and the last closes it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.users = 0
+        self.private = False
+        self.opened = ExitStack()
+
+    def join(self, address: str | None) -> None:
+        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+            _check_same_cluster(address)
+        elif address:
+            self.opened.enter_context(_existing(address))
+        else:
+            self.opened.enter_context(_embedded() if _in_main_thread() else _in_own_thread(_embedded()))
+            self.private = True
+        self.users += 1
+
+    def leave(self) -> None:
+        self.users -= 1
+        if not self.users:
+            self.private = False
+            self.opened.close()
+
+
+_connection = _Connection()
 
 
 @contextmanager
 def connect(address: str | None) -> Iterator[bool]:
-    """Have Ray for the length of the block. The value says whether it is a private one, which cannot grow."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield False
-        return
-    terminate = signal.getsignal(signal.SIGTERM)
+    """Have Ray for the length of the block. The value says whether it is a private one, which cannot grow.
+
+    Blocks may nest, and overlap in several threads. A Ray that the user started is used and left running.
+    """
+    with _connection.lock, _same_sigterm():
+        _connection.join(None if address == "local" else address)
     try:
-        with _existing(address) if address else _embedded():
-            yield not address
+        yield _connection.private
     finally:
-        if terminate is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, terminate)  # Ray puts in its own
+        with _connection.lock, _same_sigterm():
+            _connection.leave()
+
+
+def _check_same_cluster(address: str | None) -> None:
+    import ray
+
+    if not address or address == "auto" or ("://" in address and ray.util.client.ray.is_connected()):
+        return
+    current = ray.get_runtime_context().gcs_address
+    if address != current and not _endpoints(address) & _endpoints(current):
+        raise InputError(
+            f"This process already uses the Ray at {current}, so it cannot join {address}. Leave out the address to "
+            "use that Ray. To change, let its runs end, and call ray.shutdown() if you started it."
+        )
+
+
+def _endpoints(address: str) -> set[tuple[str, str]]:
+    """The (IP, port) pairs that HOST:PORT may mean. Ray takes a loopback address for this machine's own."""
+    import ray
+
+    host, _, port = address.rpartition(":")
+    try:
+        ips = {str(found[4][0]) for found in socket.getaddrinfo(host.strip("[]"), None)}
+    except (OSError, UnicodeError):
+        return set()
+    if ips & {"127.0.0.1", "::1"}:
+        ips.add(ray.util.get_node_ip_address())
+    return {(ip, port) for ip in ips}
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+@contextmanager
+def _same_sigterm() -> Iterator[None]:
+    """Ray puts in a handler of its own."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if handler is not None and _in_main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+@contextmanager
+def _in_own_thread(context: AbstractContextManager[None]) -> Iterator[None]:
+    """Linux kills Ray's processes when the thread that started them ends, though other threads may still need them."""
+    entered: Future[None] = Future()
+    released = threading.Event()
+
+    def hold() -> None:
+        with ExitStack() as stack:
+            try:
+                entered.set_result(stack.enter_context(context))
+            except BaseException as error:
+                entered.set_exception(error)
+            released.wait()
+
+    holder = threading.Thread(target=hold, name="raysampler-ray", daemon=True)
+    holder.start()
+    try:
+        yield entered.result()
+    finally:
+        released.set()
+        holder.join()
 
 
 @contextmanager
@@ -69,6 +166,7 @@ def _embedded() -> Iterator[None]:
         "RAY_AUTH_MODE": "token",  # keep out this machine's other users
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        _NICENESS: os.environ.get(_NICENESS, "0"),  # at Ray's 15, any other work starves the chains
         "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages are sought under the private HOME
     }
     janitor = [sys.executable, "-m", "raysampler.engine.janitor", str(folder)]
