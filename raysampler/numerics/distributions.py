@@ -65,3 +65,19 @@ def normal_between(rng: Stream, low: float, high: float) -> float:
         z = normal_above(rng, low)
         if z <= high:
             return sign * z
+
+
+@lean
+def tilted_normal(rng: Stream, power: float, centre: float) -> float:
+    """The modified half-normal z^power exp(-(z - centre)^2 / 2) on z > 0, by rejection from a tangent at its mode."""
+    spread = math.sqrt(centre * centre + 4 * power)
+    mode = (centre + spread) / 2 if centre > 0 else 2 * power / (spread - centre)
+    while True:
+        if centre > 0:
+            z = mode + normal(rng)
+            gap = power * (z / mode - 1 - math.log(z / mode)) if z > 0 else math.inf
+        else:
+            z = gamma(rng, power + 1) * mode / power
+            gap = (z - mode) ** 2 / 2
+        if not gap > exponential(rng):
+            return z

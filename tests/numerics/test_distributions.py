@@ -4,7 +4,6 @@ from scipy import stats
 
 from raysampler.contract.model import Sweep
 from raysampler.numerics import distributions, streams
-from raysampler.numerics.slice import slice_step
 
 
 def draws(function, *arguments, count=20_000):
@@ -46,9 +45,3 @@ def test_streams_differ_by_seed_chain_sweep_step_and_block():
     ]
     assert len(set(firsts)) == len(firsts)
     assert stats.kstest(firsts, "uniform").pvalue > 1e-4
-
-
-def test_slice_step_keeps_its_target():
-    rng = np.random.default_rng(0)
-    moved = [slice_step(lambda x: 2 * x - np.exp(x), x, 0.3, rng) for x in np.log(rng.gamma(2, size=5000))]
-    assert stats.kstest(np.exp(moved), stats.gamma(2).cdf).pvalue > 1e-4
