@@ -55,6 +55,11 @@ class Sweep:
         """Whether this sweep belongs to the warm-up, the only time when a sampler may tune itself."""
         return self.index <= self.warmup
 
+    @property
+    def tuning(self) -> int:
+        """The index in the warm-up and 0 after it, for moves that tune themselves less and less."""
+        return self.index if self.adapting else 0
+
     def step(self, name: str, function: Callable[_P, _R], /, *arguments: _P.args, **keywords: _P.kwargs) -> _R:
         """Return `function(*arguments)`, and count its time under `name`. A step inside another counts only once."""
         outer, self._step, mark = self._step, name, self.meter.mark()
