@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from raysampler.analysis.access import Names, Run, dask_scheduler, opened, select
+from raysampler.analysis.access import Names, Run, opened, select
 from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import Columns, describe_series, in_batches
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.verdict import FAULT_COLUMNS, Tally, Verdict, find_faults, identified
+from raysampler.engine.reductions import reductions
 from raysampler.engine.sampling import Until
 from raysampler.errors import InputError
 
@@ -93,7 +94,7 @@ def summarise(
         raise InputError("The chosen variables have no parameters in this model. Choose others.")
     targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
     statistics = partial(in_batches, partial(_statistics, quantiles=tuple(quantiles), targets=targets))
-    with dask_scheduler(address) as scheduler:
+    with reductions(run, address) as scheduler:
         results = apply_to_variables(statistics, chosen, scheduler)
 
     beside = {name for group in run.children.values() if group.name != "posterior" for name in group.data_vars}

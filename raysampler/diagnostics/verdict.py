@@ -12,7 +12,15 @@ import numpy as np
 import xarray as xr
 
 from raysampler.diagnostics import faults
-from raysampler.diagnostics.blocks import THREADS, Block, apply_to_blocks, blocks_of, by_draw, parameter_count
+from raysampler.diagnostics.blocks import (
+    THREADS,
+    Block,
+    apply_to_blocks,
+    blocks_of,
+    by_draw,
+    chosen_scheduler,
+    parameter_count,
+)
 from raysampler.diagnostics.convergence import FEWEST_DRAWS, Columns, diagnose_series, in_batches
 from raysampler.diagnostics.labels import parameter_labels
 
@@ -132,7 +140,7 @@ class Verdict:
 
 
 def judge(
-    posterior: xr.Dataset, rhat: float = 1.01, ess: float = 400, *, stop_early: bool = False, scheduler: Any = "threads"
+    posterior: xr.Dataset, rhat: float = 1.01, ess: float = 400, *, stop_early: bool = False, scheduler: Any = None
 ) -> Verdict:
     """Judge every identified variable, a block at a time. `stop_early` returns at the first failure."""
     variables = {str(variable.name): variable for variable in identified(posterior)}
@@ -140,7 +148,8 @@ def judge(
     tally = Tally(posterior, rhat, ess)
     if posterior.sizes.get("draw", 0) >= FEWEST_DRAWS:
         statistics = partial(inspect, rhat=rhat, ess=ess)
-        for wave in _waves(blocks, THREADS if stop_early else 16 * THREADS):
+        width = getattr(chosen_scheduler(scheduler), "width", THREADS)
+        for wave in _waves(blocks, width if stop_early else 16 * width):
             for block, columns in zip(wave, apply_to_blocks(statistics, wave, scheduler), strict=True):
                 tally.add(variables[block.name], [part.start for part in block.region], columns)
             if stop_early and not tally.passing():
