@@ -1,5 +1,6 @@
 """Posterior summaries and diagnostics of every parameter, in one pass over the stored draws."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,7 @@ from raysampler.analysis.access import Names, Run, opened, select
 from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import Columns, describe_series, in_batches
 from raysampler.diagnostics.labels import parameter_labels
+from raysampler.diagnostics.nested import can_nest
 from raysampler.diagnostics.verdict import FAULT_COLUMNS, Tally, Verdict, find_faults, identified
 from raysampler.engine.reductions import reductions
 from raysampler.engine.sampling import Until
@@ -72,7 +74,8 @@ def summary(
 ) -> pd.DataFrame:
     """A row for each parameter: mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS, and R-hat.
 
-    Draws are read a block of parameters at a time, on local threads or on the Ray cluster at `address`.
+    Draws are read a block of parameters at a time, on the Ray cluster at `address`, on a Ray that is already running,
+    or else on local threads. In a run with superchains, R-hat is nested.
     """
     return pd.concat(summarise(run, variables, quantiles=quantiles, address=address).parts())
 
@@ -93,14 +96,17 @@ def summarise(
     if not chosen:
         raise InputError("The chosen variables have no parameters in this model. Choose others.")
     targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
-    statistics = partial(in_batches, partial(_statistics, quantiles=tuple(quantiles), targets=targets))
+    superchains = superchains_of(run)
+    statistics = partial(
+        in_batches, partial(_statistics, quantiles=tuple(quantiles), targets=targets, superchains=superchains)
+    )
     with reductions(run, address) as scheduler:
         results = apply_to_variables(statistics, chosen, scheduler)
 
     beside = {name for group in run.children.values() if group.name != "posterior" for name in group.data_vars}
     beside -= set(run["posterior"].data_vars)
     judged = xr.Dataset({one.name: one for one in chosen if one.name not in beside})
-    tally = Tally(judged, targets.rhat, targets.ess)
+    tally = Tally(judged, targets.rhat, targets.ess, superchains)
     for variable in sorted(identified(judged), key=parameter_count):
         tally.add(variable, [0] * (variable.ndim - 2), results[str(variable.name)])
     estimates = [
@@ -110,6 +116,16 @@ def summarise(
     return Summary(estimates, tally.verdict() if identified(judged) else None)
 
 
-def _statistics(series: np.ndarray, quantiles: Sequence[float], targets: Until) -> Columns:
-    columns = describe_series(series, quantiles)
-    return columns | find_faults(series, columns, targets.rhat, targets.ess)
+def superchains_of(run: xr.DataTree) -> int | None:
+    """The number of the run's superchains. None if it has none, or if a selection of chains has broken them up."""
+    superchains = json.loads(run.attrs.get("sampling", "{}")).get("superchains")
+    if not superchains:
+        return None
+    chains = run["posterior"]["chain"].values
+    in_turn = np.array_equal(chains % superchains, np.arange(len(chains)) % superchains)
+    return superchains if in_turn and can_nest(len(chains), superchains) else None
+
+
+def _statistics(series: np.ndarray, quantiles: Sequence[float], targets: Until, superchains: int | None) -> Columns:
+    columns = describe_series(series, quantiles, superchains)
+    return columns | find_faults(series, columns, targets.rhat, targets.ess, superchains)

@@ -4,8 +4,11 @@ Each test gives, for each parameter, the first chain at fault, or -1.
 """
 
 import numpy as np
+from scipy.special import stdtrit
 
 _FEWEST_MOVES = 10  # discrete chains that seldom move can agree by chance
+_PAIRED_VALUES = 1 << 18
+_CHANCE = 1e-7  # that a settled parameter seems to drift
 _SAME = 1e-3  # in sds: chains on one random stream but from different starts converge without becoming equal
 
 
@@ -28,6 +31,18 @@ def drifting_chain(series: np.ndarray) -> np.ndarray:
     return _first((jumps > 0) & (shift > bound * np.sqrt(variance)))
 
 
+def drifting_together(series: np.ndarray) -> np.ndarray:
+    """Chain 0, if the chains on average shift between their halves by a tenth of an sd, and by more than chance.
+
+    Nested R-hat does not split chains, so it misses a trend that all superchains share.
+    """
+    late = _late(series)
+    shifts = late.mean(axis=2, dtype=float) - series[:, :, : late.shape[2]].mean(axis=2, dtype=float)
+    chains = series.shape[1]
+    chance = -stdtrit(chains - 1, _CHANCE / 2) * shifts.std(axis=1, ddof=1) / np.sqrt(chains)
+    return np.where(np.abs(shifts.mean(axis=1)) > np.maximum(chance, 0.1 * late.std(axis=(1, 2))), 0, -1)
+
+
 def duplicated_chain(series: np.ndarray) -> np.ndarray:
     """A chain whose second half repeats an earlier chain's. Only neighbours in the order of the means are compared."""
     late = _late(series)
@@ -37,9 +52,13 @@ def duplicated_chain(series: np.ndarray) -> np.ndarray:
     gaps = np.diff(np.take_along_axis(means, order, axis=1))
     parameter, place = np.nonzero(gaps < tolerance[:, None])
     pairs = order[parameter, place], order[parameter, place + 1]
-    one, other = late[parameter, pairs[0]], late[parameter, pairs[1]]
-    same = np.abs(one - other).max(axis=1) <= _SAME * one.std(axis=1)
-    same &= np.count_nonzero(np.diff(one), axis=1) >= _FEWEST_MOVES
+    same = np.empty(len(parameter), bool)
+    step = max(1, _PAIRED_VALUES // late.shape[2])
+    for some in (slice(first, first + step) for first in range(0, len(same), step)):
+        one, other = (late[parameter[some], chain[some]] for chain in pairs)
+        other -= one
+        same[some] = np.abs(other, out=other).max(axis=1) <= _SAME * one.std(axis=1)
+        same[some] &= np.count_nonzero(one[:, 1:] != one[:, :-1], axis=1) >= _FEWEST_MOVES
     copies = np.zeros(means.shape, bool)
     copies[parameter[same], np.maximum(*pairs)[same]] = True
     return _first(copies)

@@ -8,6 +8,9 @@ from scipy import fft
 
 from raysampler.numerics.jit import vectorised
 
+FEWEST_DRAWS = 4
+_WHOLE_VALUES = 1 << 18
+_MOST_SEGMENTS = 16
 _DIRECT_LAGS = 96
 """Up to about this lag, direct sums that stop with Geyer's sequence are cheaper than a Fourier transform."""
 
@@ -32,8 +35,11 @@ class Centred:
         _autocorrelation_times(self.series, self.within, self.pooled, np.empty((count, 0)), times)
         slow = np.flatnonzero(np.isnan(times))
         if slow.size:
-            series, slow_times = self.series[slow], np.empty(slow.size)
-            _autocorrelation_times(series, self.within[slow], self.pooled[slow], _lagged_products(series), slow_times)
+            series, slow_times = self.series if slow.size == count else self.series[slow], np.empty(slow.size)
+            products = (
+                _lagged_products(series) if series[0].size <= _WHOLE_VALUES else _lagged_products_by_segments(series)
+            )
+            _autocorrelation_times(series, self.within[slow], self.pooled[slow], products, slow_times)
             times[slow] = slow_times
         size = halves * length
         return np.where(self.pooled == 0, size, size / np.maximum(times, 1 / np.log10(size)))
@@ -46,6 +52,23 @@ def _lagged_products(series: np.ndarray) -> np.ndarray:
     parts = fft.rfft(series, padded).view(np.float64)
     squares = np.einsum("phf,phf->pf", parts, parts)
     return np.ascontiguousarray(fft.irfft(squares[:, ::2] + squares[:, 1::2], padded)[:, :length])
+
+
+def _lagged_products_by_segments(series: np.ndarray) -> np.ndarray:
+    """The same, from transforms of segments. One of a whole half chain would take many times its memory."""
+    count, halves, length = series.shape
+    step = min(length, max(_WHOLE_VALUES // 4, -(-length // _MOST_SEGMENTS)))
+    padded = fft.next_fast_len(2 * step, real=True)
+    products = np.zeros((count, length))
+    for p, h in np.ndindex(count, halves):
+        spectra = [fft.rfft(series[p, h, first : first + step], padded) for first in range(0, length, step)]
+        for gap in range(len(spectra)):
+            cross = sum(early.conj() * late for early, late in zip(spectra, spectra[gap:], strict=False))
+            circular, lag = fft.irfft(cross, padded), gap * step
+            products[p, lag : lag + step] += circular[: min(step, length - lag)]
+            if gap:
+                products[p, lag - step + 1 : lag] += circular[padded - step + 1 :]
+    return products
 
 
 @vectorised

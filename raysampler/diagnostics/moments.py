@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raysampler.diagnostics.nested import check_superchains, ess_of_means, nested_rhat
 from raysampler.numerics.jit import lean
 
 MAX_BATCHES = 32
@@ -50,28 +51,52 @@ class Moments:
                 merged = self.sums[0::2] + self.sums[1::2]
                 self.sums = np.concatenate([merged, np.zeros_like(merged)])
 
+    def digest(self) -> np.ndarray:
+        """All that `screen` needs, as (8, parameter).
 
-def screen(chains: Sequence[Moments]) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each parameter's split R-hat and batch-means ESS over the draws that all chains share; None if too few.
+        The rows are the origin; the sum and squares of the first half, of the second, and of all draws; and the
+        squares of the halves' batch sums. The halves hold whole batches, so they may leave out the last few draws.
+        """
+        half = _half_batches(self.draws)
+        spans = (self.sums[:half], self.sums[half : 2 * half], self.sums)
+        batch_squares = np.square(self.sums[: 2 * half, 0]).sum(axis=0)
+        return np.vstack([self.origin, *(span.sum(axis=0) for span in spans), batch_squares])
 
-    A parameter that never moves gets NaN.
+
+def screen(
+    digests: Sequence[np.ndarray], draws: int, superchains: int | None = None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each parameter's split R-hat and batch-means ESS, from every chain's digest at `draws`; None if that is too few.
+
+    A parameter that never moves gets NaN. With `superchains`, R-hat is nested, and the ESS comes from chain means.
     """
-    size = batch_size(max(chain.draws for chain in chains))
-    half = min(chain.draws for chain in chains) // size // 2
-    if half < 2 or size * half < 8:
+    check_superchains(len(digests), superchains)
+    rows = np.stack(digests, axis=1)  # (row, chain, parameter)
+    origins = rows[0] - rows[0, 0]
+    if superchains:
+        return _nested_screen(origins, rows[5], rows[6], draws, superchains) if draws else None
+    size, half = batch_size(draws), _half_batches(draws)
+    length, batches = size * half, 2 * half
+    if length < 8:
         return None
-    sums = np.stack([_regroup(chain, size, 2 * half) for chain in chains])  # (chain, batch, 2, parameter)
-    origins = np.stack([chain.origin for chain in chains])[:, None] - chains[0].origin
-    halves = sums.reshape(len(chains), 2, half, 2, -1).sum(axis=2)
-    length = size * half
-    means = halves[:, :, 0] / length
-    within = ((halves[:, :, 1] - length * means**2) / (length - 1)).mean(axis=(0, 1))
+    means = rows[[1, 3]] / length
+    within = ((rows[[2, 4]] - length * means**2) / (length - 1)).mean(axis=(0, 1))
     total = within * (length - 1) / length + (means + origins).var(axis=(0, 1), ddof=1)
-    long_run = size * (sums[:, :, 0] / size + origins).var(axis=(0, 1), ddof=1)
+    centres = means.mean(axis=0)
+    scatter = rows[7] / size**2 - batches * centres**2 + batches * (centres + origins).var(axis=0)
+    long_run = size * np.maximum(scatter.sum(axis=0), 0) / (batches * len(digests) - 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(total / within), 2 * length * len(chains) * total / long_run
+        return np.sqrt(total / within), 2 * length * len(digests) * total / long_run
 
 
-def _regroup(chain: Moments, size: int, batches: int) -> np.ndarray:
-    factor = size // batch_size(chain.draws)
-    return chain.sums[: batches * factor].reshape(batches, factor, 2, -1).sum(axis=1)
+def _nested_screen(
+    origins: np.ndarray, sums: np.ndarray, squares: np.ndarray, draws: int, superchains: int
+) -> tuple[np.ndarray, np.ndarray]:
+    within = np.maximum(squares - sums**2 / draws, 0).mean(axis=0) / max(draws - 1, 1)
+    means = (sums / draws + origins).T
+    rhat = nested_rhat(means, within, superchains)
+    return rhat, np.where(np.isnan(rhat), np.nan, ess_of_means(means, within, draws))
+
+
+def _half_batches(draws: int) -> int:
+    return draws // batch_size(draws) // 2

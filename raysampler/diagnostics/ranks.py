@@ -8,6 +8,8 @@ from scipy.special import ndtri
 
 from raysampler.numerics.jit import lean
 
+_PIECE = 1 << 18
+
 
 class Ranked(NamedTuple):
     """Each is (parameter, value). Tied values share the score of their mean rank."""
@@ -18,7 +20,7 @@ class Ranked(NamedTuple):
 
 
 def rank(values: np.ndarray, single_precision: bool = False) -> Ranked:
-    """Rank each row of finite `values`, of even length. Distances are rounded to the precision of the draws."""
+    """Rank each row of finite `values`. Distances are rounded to the precision of the draws."""
     size = values.shape[1]
     order = np.argsort(values, axis=1)
     ranked = Ranked(np.empty_like(values), np.empty_like(values), np.empty_like(values))
@@ -26,10 +28,33 @@ def rank(values: np.ndarray, single_precision: bool = False) -> Ranked:
     return ranked
 
 
+def score_in_place(row: np.ndarray, dtype: np.dtype) -> float:
+    """Replace values that `dtype` holds exactly by their scores, with room for one sorted copy. Gives their median."""
+    ordered = row.astype(dtype)
+    ordered.sort()
+    for first in range(0, row.size, _PIECE):
+        piece = row[first : first + _PIECE]
+        order = np.argsort(piece)  # searching in order keeps to the cache
+        sought = piece[order].astype(dtype)
+        ranks = (ordered.searchsorted(sought, "left") + ordered.searchsorted(sought, "right") + 1) / 2
+        piece[order] = _blom(ranks, row.size)
+    return float(dtype.type((float(ordered[(row.size - 1) // 2]) + float(ordered[row.size // 2])) / 2))
+
+
+def fold_in_place(row: np.ndarray, median: float, dtype: np.dtype) -> None:
+    """Replace values by their distances from the median, rounded to `dtype`."""
+    row -= median
+    row[:] = np.abs(row, out=row).astype(dtype, copy=False)
+
+
+def _blom(ranks: np.ndarray, size: int) -> np.ndarray:
+    return ndtri((ranks - 3 / 8) / (size + 1 / 4))
+
+
 @lru_cache(maxsize=1)
 def _score_table(size: int) -> np.ndarray:
     """Blom's scores of the ranks 1, 1.5, 2, ..., size."""
-    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    return _blom(np.arange(2, 2 * size + 1) / 2, size)
 
 
 @lean
@@ -63,7 +88,7 @@ def _score_rows(
             row[i] = values[p, order[p, i]]
         _spread_scores(row, order[p], table, scores[p])
 
-        median = (row[size // 2 - 1] + row[size // 2]) / 2
+        median = (row[(size - 1) // 2] + row[size // 2]) / 2
         if single_precision:
             median = np.float64(np.float32(median))
         low, high = 0, size - 1

@@ -23,7 +23,8 @@ def next_check(sampling: Sampling, draws: int) -> int:
 def estimates(watched: Mapping[str, np.ndarray], chains: Sequence[Moments | None]) -> dict[str, Estimate]:
     """The worst R-hat and ESS of each variable that moves."""
     started = [moments for moments in chains if moments]
-    screened = screen(started) if watched and len(started) == len(chains) else None
+    level = len(started) == len(chains) and len({moments.draws for moments in started}) == 1
+    screened = screen([moments.digest() for moments in started], started[0].draws) if watched and level else None
     if screened is None:
         return {}
     edges = np.cumsum([len(elements) for elements in watched.values()])[:-1]

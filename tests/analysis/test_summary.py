@@ -1,4 +1,5 @@
 import csv
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from raysampler.analysis.export import export
 from raysampler.analysis.summary import summarise, summary
 from raysampler.analysis.tables import as_text, write_csv
 from raysampler.diagnostics import blocks
+from raysampler.diagnostics.convergence import diagnose
 from raysampler.diagnostics.verdict import judge
 from raysampler.errors import InputError
 from tests.support.arviz import az
@@ -113,3 +115,27 @@ def test_draws_survive_netcdf(run, tmp_path):
     assert float(az.rhat(az.from_netcdf(tmp_path / "all.nc"))["sign"]) > 1.2
     with xr.open_datatree(export(run, tmp_path / "some.nc", "tau"), engine="h5netcdf") as back:
         assert list(back.children) == ["posterior"] and list(back["posterior"].data_vars) == ["tau"]
+
+
+def test_a_run_with_superchains_is_judged_by_nested_rhat(run):
+    run.attrs["sampling"] = '{"superchains": 2}'
+    assert summarise(run).verdict == judge(run["posterior"].to_dataset(), superchains=2)
+    first = run.isel(draw=slice(1))
+    assert summary(first, "tau")["r_hat"].item() == diagnose(first["posterior"]["tau"].values, 2).rhat
+    for chains in ([0, 1, 2], [0, 2, 1, 3]):
+        assert summarise(run.isel(chain=chains)).verdict.superchains is None
+
+
+@pytest.mark.parametrize("wandering", [False, True])
+def test_a_long_scalar_takes_three_times_its_size(wandering):
+    draws = np.random.default_rng(0).normal(size=(4, 500_000))
+    scalar = xr.DataArray(draws.cumsum(axis=1) if wandering else draws, dims=("chain", "draw"))
+    summary(scalar[:, :1000].chunk())
+    stored = scalar.chunk(chain=1, draw=2**15)
+    tracemalloc.start()
+    try:
+        summary(stored)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 3 * draws.nbytes + (16 << 20)

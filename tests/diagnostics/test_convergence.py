@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from raysampler.diagnostics import convergence, mixing, ranks
 from raysampler.diagnostics.convergence import describe, diagnose
 from tests.support.arviz import az
 
@@ -78,3 +79,14 @@ def test_shapes_and_types():
     assert diagnose(sample[:, :, :0]).rhat.shape == (0, 5)
     assert np.isnan(diagnose(sample[:, :3])).all()
     assert np.isnan(diagnose(sample[:1]).rhat).all() and np.isfinite(diagnose(sample[:1]).ess_bulk).all()
+
+
+@pytest.mark.parametrize(("draws", "superchains", "dtype"), [(500, None, "f8"), (333, None, "f4"), (201, 2, "f8")])
+def test_the_frugal_path_for_long_chains_changes_nothing(draws, superchains, dtype, monkeypatch):
+    sample = assorted(4, draws).astype(dtype)
+    expected = describe(sample, (0.025, 0.5), superchains)
+    monkeypatch.setattr(convergence, "LONG_VALUES", 0)
+    monkeypatch.setattr(ranks, "_PIECE", 300)
+    monkeypatch.setattr(mixing, "_WHOLE_VALUES", 100)
+    for name, column in describe(sample, (0.025, 0.5), superchains).items():
+        np.testing.assert_allclose(column, expected[name], rtol=1e-9, err_msg=name)

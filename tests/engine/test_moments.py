@@ -24,16 +24,10 @@ def test_grouping_changes_no_bit_and_size_is_flat():
 
 def test_split_rhat_equals_arviz():
     draws = autoregressions(448)
-    rhat, _ = screen([moments_of(chain) for chain in draws])
+    rhat, _ = screen([moments_of(chain).digest() for chain in draws], 448)
     np.testing.assert_allclose(rhat[:5], [az.rhat(draws[:, :, i], method="split") for i in range(5)], rtol=1e-9)
 
 
 def test_ess_is_near_the_true_value():
-    _, ess = screen([moments_of(chain) for chain in autoregressions(8192)])
+    _, ess = screen([moments_of(chain).digest() for chain in autoregressions(8192)], 8192)
     assert abs(np.mean(4 * 8192 / 9 / ess) - 1) < 4 * np.sqrt(2 / 63 / 200)
-
-
-def test_chains_of_unequal_length_are_compared_on_their_shared_draws():
-    draws = autoregressions(700)
-    uneven = screen([moments_of(draws[0]), *(moments_of(chain[:400]) for chain in draws[1:])])
-    np.testing.assert_allclose(uneven[0], screen([moments_of(chain[:384]) for chain in draws])[0])
