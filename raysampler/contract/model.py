@@ -80,12 +80,12 @@ class Sweep:
         """A NumPy generator for one named step."""
         return np.random.default_rng(self.key(step, repeat))
 
-    def share(self, kernel: Callable[..., object], blocks: int, *arguments: Any) -> None:
+    def share(self, kernel: Callable[..., object], blocks: int | range, *arguments: Any) -> None:
         """Call `kernel(first, stop, *arguments)` on ranges that cover `blocks`, on the chain's threads.
 
         No block may read what another writes, so the result does not depend on the ranges.
         """
-        share(kernel, range(blocks), self.threads, arguments)
+        share(kernel, blocks if isinstance(blocks, range) else range(blocks), self.threads, arguments)
 
 
 class Model(Protocol):

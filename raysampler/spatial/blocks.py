@@ -1,19 +1,23 @@
 """Compact blocks of a graph, coloured so that blocks of one colour touch nowhere."""
 
-from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 
-@dataclass(frozen=True)
-class Blocks:
+class Blocks(NamedTuple):
     """Block b is the nodes `order[start[b] : start[b + 1]]`. Colour c is blocks `colour_start[c]` up to the next."""
 
     order: np.ndarray
     start: np.ndarray
     colour_start: np.ndarray
+
+    def colours(self) -> list[range]:
+        """The blocks of each colour, which threads may share."""
+        return [range(*ends) for ends in pairwise(self.colour_start.tolist())]
 
 
 def partition(adjacency: sparse.csr_array, groups: np.ndarray, most: int) -> Blocks:
