@@ -4,9 +4,11 @@ import numpy as np
 from scipy import stats
 
 from raysampler.contract.model import Sweep
-from raysampler.models.areal.priors import PriorArrays, Wishart
-from raysampler.models.areal.sampler import Sampler, Work
-from raysampler.models.plan import Plan
+from raysampler.contract.plan import Plan
+from raysampler.models.areal.kernels.bundles import empty_cells
+from raysampler.models.areal.kernels.fixed import Wishart
+from raysampler.models.areal.priors import PriorArrays
+from raysampler.models.areal.sweep import Sampler
 from raysampler.spatial.graph import Graph
 
 
@@ -130,7 +132,7 @@ def run(step, state, sweep, *arguments):
 
 def scored(case, state):
     """The cells' evidence and score, which draw nothing."""
-    work = Work(state["walk"].shape)
-    run(case.sampler.weigh_cells, state, Sweep(0, 0, 1), work)
-    run(case.sampler.score_cells, state, Sweep(0, 0, 1), work, work.collapsed)
-    return work
+    cells = empty_cells(case.sampler.occupied, case.n)
+    run(case.sampler.weigh_cells, state, Sweep(0, 0, 1), cells)
+    run(case.sampler.score_cells, state, Sweep(0, 0, 1), cells, cells.on_mean)
+    return cells

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from raysampler.spatial.blocks import partition
+from raysampler.testing import failures, geweke_z
 from tests.areal.cases import Case, run, scored
-from tests.support.geweke import failures, geweke_z
 
 
 def scores(case, chains=200, sweeps=12):
@@ -31,8 +31,8 @@ def scores(case, chains=200, sweeps=12):
 @pytest.fixture(autouse=True)
 def as_on_a_large_map(monkeypatch):
     """Seven areas would get next to no over-relaxation, and no extra scans of eta."""
-    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.reflection", lambda self, plan: np.array([0.6]))
-    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.most_scans", 2)
+    monkeypatch.setattr("raysampler.models.areal.sweep.Sampler.reflection", lambda self, plan: np.array([0.6]))
+    monkeypatch.setattr("raysampler.models.areal.sweep.Sampler.most_scans", 2)
 
 
 @pytest.mark.parametrize(
@@ -43,8 +43,8 @@ def test_the_sweep_keeps_the_joint_distribution(design):
 
 
 def test_constant_predictors_and_several_blocks_in_a_region(monkeypatch):
-    monkeypatch.setattr("raysampler.models.areal.sampler.partition", lambda *given, most: partition(*given, most=2))
-    monkeypatch.setattr("raysampler.models.areal.sampler.Sampler.smooths", False)
+    monkeypatch.setattr("raysampler.models.areal.sweep.partition", lambda *given, most: partition(*given, most=2))
+    monkeypatch.setattr("raysampler.models.areal.sweep.Sampler.smooths", False)
     case = Case(moving=False)
     assert case.sampler.blocks > 2 and not case.sampler.design.moving.any()
     assert not failures(scores(case))
@@ -54,9 +54,9 @@ def test_constant_predictors_and_several_blocks_in_a_region(monkeypatch):
 def test_the_non_centred_move_of_rho_v_alone(determinant):
     case = Case()
     sampler = case.sampler
-    sampler.table = determinant * sampler.table
+    sampler.log_determinants = determinant * sampler.log_determinants
 
-    sampler.sweep = lambda state, sweep: run(sampler.smooth_walks, state, sweep, scored(case, state))
+    sampler.sweep = lambda state, sweep: run(sampler.move_smoothness, state, sweep, scored(case, state))
     found = failures(scores(case))
     assert not found if determinant else any("rho_v" in name for name in found)
 
@@ -69,5 +69,5 @@ def test_a_wrong_power_in_the_conditional_of_sigma_u_is_caught():
 
 def test_leaving_out_the_determinant_of_the_car_prior_is_caught():
     case = Case()
-    case.sampler.table = np.zeros_like(case.sampler.table)
+    case.sampler.log_determinants = np.zeros_like(case.sampler.log_determinants)
     assert any("rho_v" in name for name in failures(scores(case, chains=80)))

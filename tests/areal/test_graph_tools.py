@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from raysampler.models.areal.simulation import draw_car, random_map
+from raysampler.models.areal.simulation import random_map
+from raysampler.moves.car import draw_car
 from raysampler.spatial import car
 from raysampler.spatial.blocks import partition
 from raysampler.spatial.graph import Graph

@@ -1,8 +1,6 @@
 """The areal model as a user meets it: inputs, refusals, reproducibility and derived quantities."""
 
-import io
 import json
-import pickle
 import tomllib
 from pathlib import Path
 
@@ -14,9 +12,10 @@ from scipy import stats
 
 import raysampler
 from raysampler.contract.model import Sweep
+from raysampler.contract.steps import Meter
 from raysampler.errors import InputError
 from raysampler.models.areal import Areal, area_means, change, direct_estimates, totals
-from tests.support.chains import bare_draws
+from raysampler.testing import bare_draws, check_model
 
 
 @pytest.fixture(scope="module")
@@ -53,8 +52,6 @@ def test_draws_depend_on_the_data_alone(keys, tmp_path):
     model = Areal(**keys)
     expected = few(model)
     assert max(np.diff(model._sampler.colour_start)) > 1
-    assert_identical(expected, few(model, threads=2))
-    assert_identical(expected, few(pickle.loads(pickle.dumps(model))))
     assert_identical(expected, few(Areal(**json.loads(json.dumps(model.inputs.settings)), **model.inputs.tables)))
     for name in ("observations", "covariates", "areas", "adjacency"):
         table = keys[name].replace(r"^a(\d+)$", r"00\1" if name == "areas" else r"\1", regex=True)
@@ -63,17 +60,21 @@ def test_draws_depend_on_the_data_alone(keys, tmp_path):
     assert_identical(expected, few(Areal(**keys)))
 
 
-def test_a_saved_state_goes_on_the_same_way_and_recording_leaves_it_alone(keys):
-    model, file = Areal(**keys), io.BytesIO()
-    state = model.start(Sweep(1, 0, 0))
-    model.sweep(state, Sweep(1, 0, 1, warmup=1))
-    np.savez(file, **state)
-    file.seek(0)
-    restored = dict(np.load(file))
-    model.record(state, Sweep(1, 0, 1), model.variables())
-    for each in (state, restored):
-        model.sweep(each, Sweep(1, 0, 2, warmup=1))
-    assert_identical(state, restored)
+def test_the_checks_of_any_model(keys):
+    check_model(Areal(**keys), warmup=3, draws=3)
+
+
+def test_every_step_is_metered_and_rho_v_reports_its_acceptance(keys):
+    model, meter = Areal(**keys), Meter()
+    state, moves = model.start(Sweep(1, 0, 0)), 0
+    for index in range(1, 11):
+        before = state["rho_step"].copy()
+        model.sweep(state, Sweep(1, 0, index, warmup=10, meter=meter))
+        moves += (state["rho_step"] > before).sum()  # an acceptance lengthens the step
+    steps = meter.totals()
+    assert list(steps) == [name for name, _ in model._sampler.steps()]
+    assert {name: step[1:] for name, step in steps.items() if step.proposed} == {"rho_v with v": (moves, 20)}
+    assert 0 < moves < 20
 
 
 def test_default_priors_follow_a_change_of_units(keys):
@@ -179,6 +180,7 @@ def test_area_means_are_the_means_of_replicated_units(keys, transform):
     expected = rows.groupby(["time", "area", "outcome"])["value"].agg(["mean", "sem", "size"])
     np.testing.assert_allclose(direct.loc[expected.index], expected, atol=1e-9)
     assert len(model.headline(run)) == 14
+    assert len(model.notes(run, ["mu"])) == (transform != "none") and not model.notes(run, ["area_mean"])
 
 
 def test_means_of_empty_areas_stay_in_range_back_from_logs(keys):
@@ -206,6 +208,28 @@ def test_change_and_totals_come_from_the_draws(keys):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_result_tables_hold_the_quantiles_of_the_draws(keys):
+    keys["areas"]["name"] = "County " + keys["areas"]["area"]
+    model = Areal(**keys)
+    draws = few(model)
+    run, mu = as_run(model, draws), draws["mu"][..., 1]
+    tables = model.result_tables(run)
+    row = tables["estimates"](run, level=0.5).set_index(["name", "time", "outcome"]).loc["County a3", 2002, "y2"]
+    units = keys["observations"].query("area == 'a3' and year == 2002")["y2"]
+    expected = [*np.quantile(mu[:, :, 1, 2], [0.5, 0.25, 0.75]), units.mean(), units.sem(), units.count()]
+    assert list(row[["median", "25%", "75%", "direct", "direct_se", "units"]]) == pytest.approx(expected)
+    changes, rise = tables["change"](run, start=2002).query("outcome == 'y2'"), mu[0, :, 4] - mu[0, :, 1]
+    assert set(changes["end"]) == {2005}
+    np.testing.assert_allclose(
+        changes[["median", "probability_of_increase"]].T, [np.median(rise, 0), (rise > 0).mean(0)]
+    )
+    weights = pd.DataFrame({"area": ["a3", "a1", "a2"], "weight": [2, 10, 1], "group": ["west", "west", "east"]})
+    sums = tables["totals"](run, weights=weights).query("group == 'west' and outcome == 'y2'")
+    np.testing.assert_allclose(sums["95%"], np.quantile(10 * mu[0, ..., 0] + 2 * mu[0, ..., 2], 0.95, axis=0))
+    with pytest.raises(InputError, match="need `weights`"):
+        tables["totals"](run)
 
 
 @pytest.mark.parametrize("scheme", ["units", "areas"])

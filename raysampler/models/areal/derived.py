@@ -2,22 +2,23 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from raysampler.errors import InputError, suggest
-from raysampler.models.areal.arrays import sum_by
+from raysampler.models.areal.kernels.fixed import sum_by
 from raysampler.models.areal.transform import Transform
 from raysampler.readers.ids import as_label, locate
+
+WeightsOption = Annotated[Any, "For totals: a table of the area column, weight and optionally group."]
 
 
 def area_means(run: xr.DataTree) -> xr.DataArray:
     """Draws of the mean of each area's units: (chain, draw, time, area, outcome). Without a transform this is mu."""
-    settings = json.loads(run.attrs["settings"])
-    mu = _stored(run, "mu")
+    mu, settings = _stored(run, "mu"), json.loads(run.attrs["settings"])
     if settings["transform"] == "none":
         return mu.rename("area_mean")
     diagonal = xr.Variable("outcome", np.arange(mu.sizes["outcome"]))
@@ -71,6 +72,21 @@ def direct_estimates(run: xr.DataTree) -> xr.Dataset:
     )
 
 
+def measured_times(run: xr.DataTree, outcome: str | slice = slice(None)) -> np.ndarray:
+    units = run["constant_data"]["units"].sel(outcome=outcome)
+    return units["time"].to_numpy()[units.to_numpy().reshape(len(units), -1).any(axis=1)]
+
+
+def precision_gain(mu: xr.DataArray, direct_se: xr.DataArray) -> pd.DataFrame:
+    """By outcome, the medians of mu's posterior sd, of the direct standard errors and of their ratio."""
+    direct, cells = direct_se.where(direct_se > 0), ["time", "area"]
+    modelled = mu.std(("chain", "draw")).where(direct.notnull())
+    gain = direct / modelled
+    columns = {"n": gain.count(cells), "direct_se": direct.median(cells), "posterior_sd": modelled.median(cells)}
+    columns |= {"gain": gain.median(cells), "share_more_precise": (gain > 1).sum(cells) / gain.count(cells)}
+    return xr.Dataset(columns).to_dataframe().rename_axis("group")
+
+
 def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The count, mean and sample variance of each outcome in each group, NaN where there are too few units."""
     seen = ~np.isnan(y)
@@ -81,7 +97,7 @@ def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.
 
 
 def _stored(run: xr.DataTree, name: str) -> xr.DataArray:
-    if run.attrs.get("kind") != "areal":
+    if "constant_data" not in run.children or "area_region" not in run["constant_data"]:
         raise InputError("This needs a run of the areal model.")
     if name not in run["posterior"].data_vars:
         raise InputError(f"This needs '{name}', which the run did not keep. Sample again with it in `keep`.")

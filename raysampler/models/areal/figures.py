@@ -17,10 +17,11 @@ from raysampler.analysis.figures import style
 from raysampler.analysis.figures.draws import estimate, opened, positions, settings_of
 from raysampler.analysis.figures.maps import Atlas, Scale, atlas_of
 from raysampler.analysis.figures.style import captioned, in_units, panels, plain, title
-from raysampler.models.areal import area_means, change, direct_estimates, totals
-from raysampler.readers import ReadOptions, match_ids, read_table
+from raysampler.contract.capabilities import Gallery
+from raysampler.models.areal.derived import area_means, change, direct_estimates, measured_times, totals
+from raysampler.models.areal.model import Areal
+from raysampler.models.areal.tables import read_weights
 
-KEY_VARIABLES = ("beta", "rho_v", "tau2_eta", "sigma_u", "mu")
 _MOST_OUTCOMES = 4
 _SERIES = 6
 _MOST_GROUPS = 12
@@ -39,7 +40,7 @@ def area_maps(
 ) -> Figure:
     """Each area's estimated mean and its uncertainty at one time, by default the last with data."""
     run, outcome = _opened(run, outcome)
-    time = _time(run, _measured_times(run, outcome)[-1] if time is None else time)
+    time = _time(run, measured_times(run, outcome)[-1] if time is None else time)
     means = estimate(area_means(run).sel(time=time, outcome=outcome), level)
     label, atlas = in_units(plain(outcome), units), _atlas(run, outlines)
     if not atlas:
@@ -104,7 +105,7 @@ def area_change(
 ) -> Figure:
     """The change in each area's mean between two times, by default the first and last with data."""
     run, outcome = _opened(run, outcome)
-    measured = _measured_times(run, outcome)
+    measured = measured_times(run, outcome)
     start, end = _time(run, measured[0] if start is None else start), _time(run, measured[-1] if end is None else end)
     changes = estimate(change(run, start, end).sel(outcome=outcome), level)
     label, atlas = in_units(f"change in {plain(outcome)}", units), _atlas(run, outlines)
@@ -166,29 +167,15 @@ def group_totals(
     )
 
 
-def place_ids(run: xr.DataTree) -> list[str]:
-    return run["constant_data"]["area"].to_numpy().tolist()
-
-
-def read_weights(run: xr.DataTree, source: Any) -> dict[str, pd.Series]:
-    """The `weights` and any `groups` in a table of areas."""
-    area, ids = settings_of(run)["area"], np.array(place_ids(run), dtype=object)
-    table = read_table(source, "weights", ReadOptions(), [area, "weight"])
-    index = pd.Index(ids[match_ids(table, area, ids, "the run")])
-    for row in np.flatnonzero(index.duplicated())[:1]:
-        raise table.error(row, f"area '{index[row]}' is listed twice. Keep one row for each area.")
-    groups = {"groups": pd.Series(table.labels("group"), index)} if table.has("group") else {}
-    return {"weights": pd.Series(table.numbers("weight"), index), **groups}
-
-
-def gallery(run: xr.DataTree, outlines: Any, **weighting: Any) -> style.Gallery:
+def gallery(run: xr.DataTree, outlines: Any, weights: Any) -> Gallery:
+    weighting: dict[str, Any] = {} if weights is None else read_weights(run, weights)
     outcomes = run["constant_data"]["outcome"].to_numpy().tolist()
     outlines = outlines or _stored_outlines(run)
     for number, outcome in enumerate(outcomes[:_MOST_OUTCOMES], 1):
         name = f"{outcome} (outcome {number} of {len(outcomes)})" if len(outcomes) > _MOST_OUTCOMES else outcome
         yield f"{name}: estimates and their uncertainty", partial(area_maps, run, outcome, outlines=outlines)
         yield f"{name}: beside the direct estimates", partial(area_series, run, outcome)
-        if len(_measured_times(run, outcome)) > 1:
+        if len(measured_times(run, outcome)) > 1:
             yield f"{name}: change", partial(area_change, run, outcome, outlines=outlines)
         yield f"{name}: groups of areas", partial(group_totals, run, outcome, **weighting)
 
@@ -204,13 +191,8 @@ def _time(run: xr.DataTree, time: int) -> int:
     return int(times[positions(time, times, "time")[0]])
 
 
-def _measured_times(run: xr.DataTree, outcome: str) -> np.ndarray:
-    units = run["constant_data"]["units"].sel(outcome=outcome)
-    return units["time"].to_numpy()[units.to_numpy().any(axis=1)]
-
-
 def _names(run: xr.DataTree) -> list[str]:
-    constant, ids = run["constant_data"], place_ids(run)
+    constant, ids = run["constant_data"], Areal.place_ids(run)
     names = constant["name"].to_numpy() if "name" in constant else ids
     return [area if name in ("", area) else f"{name} ({area})" for area, name in zip(ids, names, strict=True)]
 
@@ -221,7 +203,7 @@ def _stored_outlines(run: xr.DataTree) -> dict[str, Any] | None:
 
 
 def _atlas(run: xr.DataTree, outlines: Any) -> Atlas:
-    return atlas_of(place_ids(run), _stored_outlines(run) if outlines is None else outlines, run["constant_data"])
+    return atlas_of(Areal.place_ids(run), _stored_outlines(run) if outlines is None else outlines, run["constant_data"])
 
 
 def _ranking(run: xr.DataTree, values: xr.Dataset, label: str) -> Figure:

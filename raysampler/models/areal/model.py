@@ -1,6 +1,7 @@
 """The areal model as the engine, the commands and the analyses see it."""
 
-from collections.abc import Collection, Iterator, Mapping
+import json
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -9,20 +10,21 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from raysampler.contract.base import RunFileModel
+from raysampler.contract.capabilities import Fold, Gallery, Inputs, ResultTable, Simulation
 from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.models.areal import simulation
 from raysampler.models.areal.data import OUTLINE, clean_tables, read_survey
-from raysampler.models.areal.derived import area_means, summarise_groups
+from raysampler.models.areal.derived import WeightsOption, area_means, precision_gain, summarise_groups
+from raysampler.models.areal.folds import choose_withheld, predict_directly
 from raysampler.models.areal.priors import measure_spread, resolve_priors
-from raysampler.models.areal.sampler import Sampler
 from raysampler.models.areal.settings import INTERCEPT, ArealSettings
+from raysampler.models.areal.sweep import Sampler
 from raysampler.models.areal.transform import Transform
-from raysampler.models.areal.withholding import choose_withheld, predict_directly
-from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
 from raysampler.readers.ids import counted, listed
 
 
-class Areal(BuiltinModel[ArealSettings]):
+class Areal(RunFileModel[ArealSettings]):
     """Means of several outcomes by area and time, from sampled units. The keywords are the run file's [model] keys."""
 
     kind = "areal"
@@ -30,6 +32,7 @@ class Areal(BuiltinModel[ArealSettings]):
     sources = ("observations", "covariates", "areas", "adjacency", "outlines")
     sizes = {"areas": 100, "steps": 10, "outcomes": 2, "regions": 3, "units": 10_000}
     replicate_needs = ("mu", "sigma_delta")
+    key_variables = ("beta", "rho_v", "tau2_eta", "sigma_u", "mu")
 
     def load(self, settings: ArealSettings) -> Inputs:
         survey = self._survey = read_survey(settings)
@@ -53,10 +56,6 @@ class Areal(BuiltinModel[ArealSettings]):
         if settings.reading.genuine:
             keys["reading"] = {"genuine": list(settings.reading.genuine)}
         return Inputs(keys, clean_tables(survey, settings))
-
-    def __getstate__(self) -> dict[str, Any]:
-        _ = self._sampler.table  # factorise the graph once, not in every chain
-        return super().__getstate__()
 
     def variables(self) -> Mapping[str, Variable]:
         return {
@@ -93,7 +92,7 @@ class Areal(BuiltinModel[ArealSettings]):
         return {
             "beta": beta,
             "eta": np.zeros((sampler.areas, fields[1], n)),
-            "walk": np.zeros((sampler.areas, sampler.steps, n)),
+            "walk": np.zeros((sampler.areas, sampler.times, n)),
             "sigma_delta": diagonal(spread.within_cell, sampler.areas),
             "root_epsilon": diagonal(0.2 * np.sqrt(spread.within_area), sampler.regions),
             "root_u": diagonal(0.2 * np.sqrt(spread.within_area), sampler.regions),
@@ -165,9 +164,9 @@ class Areal(BuiltinModel[ArealSettings]):
     def working_bytes(self) -> int:
         sampler, n = self._sampler, len(self._outcomes)
         cell = 3 * n * n + 10 * n + 2 * sampler.predictors
-        area = (len(sampler.channels) * n) ** 2 + 3 * n * n + 3 * len(sampler.directions.field) + 20
+        area = (len(sampler.area_predictors) * n) ** 2 + 3 * n * n + 3 * len(sampler.directions.field) + 20
         data = sampler.units.value.size + 2 * len(sampler.units.step) + len(self._survey.y) * (n + 3)
-        return 8 * (sampler.areas * (sampler.steps * cell + area) + data)
+        return 8 * (sampler.areas * (sampler.times * cell + area) + data)
 
     def datasets(self) -> dict[str, xr.Dataset]:
         survey, coords, rows = self._survey, self.coords(), self._measured
@@ -210,6 +209,36 @@ class Areal(BuiltinModel[ArealSettings]):
         quantiles = np.quantile(draws, [0.5, 0.05, 0.95], axis=(0, 1)).reshape(3, -1)
         table |= dict(zip(("median", "5%", "95%"), quantiles, strict=True))
         return pd.DataFrame(table | {"direct": direct.ravel(), "units": count.ravel().astype(int)}).head(15)
+
+    @staticmethod
+    def derived(run: xr.DataTree) -> Mapping[str, Callable[[xr.DataTree], xr.DataArray]]:
+        return {"area_mean": area_means}
+
+    @staticmethod
+    def notes(run: xr.DataTree, variables: Collection[str]) -> list[str]:
+        transform = json.loads(run.attrs["settings"])["transform"]
+        if transform == "none" or "area_mean" in variables:
+            return []
+        return [f"mu is on the {transform} scale. For area means in the original units, use -v area_mean."]
+
+    @staticmethod
+    def result_tables(run: xr.DataTree) -> Mapping[str, ResultTable]:
+        from raysampler.models.areal import tables
+
+        return {"estimates": tables.estimates, "change": tables.change, "totals": tables.totals}
+
+    @staticmethod
+    def place_ids(run: xr.DataTree) -> list[str]:
+        return run["constant_data"]["area"].to_numpy().tolist()
+
+    @staticmethod
+    def gallery(run: xr.DataTree, outlines: Mapping[str, Any] | None, *, weights: WeightsOption = None) -> Gallery:
+        from raysampler.models.areal import figures
+
+        return figures.gallery(run, outlines, weights)
+
+    def precision(self, posterior: xr.Dataset) -> pd.DataFrame:
+        return precision_gain(posterior["mu"], self.datasets()["constant_data"]["direct_se"])
 
     def observed(self) -> pd.DataFrame:
         return self._values(np.arange(len(self._survey.y)), "value")

@@ -6,16 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raysampler.errors import InputError
-from raysampler.models.areal.arrays import sum_by
+from raysampler.models.areal.kernels.fixed import Wishart, sum_by
 from raysampler.models.areal.settings import InverseWishart, Numbers, Priors
 
 _WIDE = 10.0  # a coefficient's prior sd, in sds of the outcome for one sd of the predictor
 _SMALL = 0.02  # an effect's prior scale, as a share of the variance that it could explain
-
-
-class Wishart(NamedTuple):
-    df: float
-    scale: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from raysampler.contract.base import ModelSettings
+from raysampler.contract.priors import Uniform
 from raysampler.errors import suggest
-from raysampler.models.base import ModelSettings
-from raysampler.models.priors import Uniform
 from raysampler.settings import Section
 
 INTERCEPT = "intercept"

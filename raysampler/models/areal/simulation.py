@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
-from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, KDTree
 
+from raysampler.contract.capabilities import Inputs, Simulation
 from raysampler.errors import InputError
-from raysampler.models.areal.priors import PriorArrays, Wishart
+from raysampler.models.areal.priors import PriorArrays
 from raysampler.models.areal.settings import INTERCEPT, MOST_OUTCOMES
-from raysampler.models.base import Inputs, Simulation
+from raysampler.moves.car import draw_car
+from raysampler.moves.wishart import draw_inverse_wishart
 from raysampler.spatial.graph import Graph
 
 DIMS = {
@@ -28,33 +28,14 @@ DIMS = {
 Values = dict[str, np.ndarray]
 
 
-def draw_car(rng: np.random.Generator, graph: Graph, rho: float, copies: int) -> np.ndarray:
-    """(copies, J) draws of N(0, (D - rho W)^-1), by solving against noise whose covariance is that precision."""
-    degree, (first, second) = np.maximum(graph.degree, 1), graph.pairs()
-    noise = np.sqrt(degree - abs(rho) * graph.degree) * rng.standard_normal((copies, len(graph)))
-    for row in noise:
-        edge = np.sqrt(abs(rho)) * rng.standard_normal(len(first))
-        row += np.bincount(first, edge, len(graph)) - np.sign(rho) * np.bincount(second, edge, len(graph))
-    precision = (sparse.diags_array(degree.astype(float)) - rho * graph.matrix()).tocsc()
-    return splu(precision, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(noise.T).T
-
-
-def draw_inverse_wishart(rng: np.random.Generator, prior: Wishart, count: int) -> np.ndarray:
-    n = len(prior.scale)
-    bartlett = np.tril(rng.standard_normal((count, n, n)), -1)
-    bartlett[:, range(n), range(n)] = np.sqrt(rng.chisquare(prior.df - n + 1 + np.arange(n), (count, n)))
-    factor = np.linalg.cholesky(prior.scale) @ np.linalg.inv(bartlett)
-    return factor @ factor.swapaxes(1, 2)
-
-
 def draw_parameters(rng: np.random.Generator, priors: PriorArrays, areas: int, regions: int) -> Values:
     """Everything but the effects, from the prior."""
     fields = priors.tau2_scale.shape
     return {
         "beta": rng.normal(priors.beta_mean, priors.beta_sd),
-        "sigma_delta": draw_inverse_wishart(rng, priors.sigma_delta, areas),
-        "sigma_epsilon": draw_inverse_wishart(rng, priors.sigma_epsilon, regions),
-        "sigma_u": draw_inverse_wishart(rng, priors.sigma_u, regions),
+        "sigma_delta": draw_inverse_wishart(rng, *priors.sigma_delta, areas),
+        "sigma_epsilon": draw_inverse_wishart(rng, *priors.sigma_epsilon, regions),
+        "sigma_u": draw_inverse_wishart(rng, *priors.sigma_u, regions),
         "tau2_eta": priors.tau2_scale / rng.gamma(priors.tau2_shape, size=fields),
         "rho_eta": rng.uniform(priors.rho_eta[0], priors.rho_eta[1], fields),
         "rho_v": rng.uniform(priors.rho_v[0], priors.rho_v[1], fields[0]),
@@ -114,7 +95,7 @@ def simulate_on(
     x[:, 1:] /= np.maximum(x[:, 1:].std(axis=(0, 2), keepdims=True), 1e-12)
 
     def covariances(sd: float, number: int) -> np.ndarray:
-        return draw_inverse_wishart(rng, Wishart(outcomes + 11, 10 * sd**2 * (0.3 + 0.7 * np.eye(outcomes))), number)
+        return draw_inverse_wishart(rng, outcomes + 11, 10 * sd**2 * (0.3 + 0.7 * np.eye(outcomes)), number)
 
     values = {
         "beta": np.array([100.0, 15.0, -5.0]) * rng.uniform(0.6, 1.4, (outcomes, 3)),

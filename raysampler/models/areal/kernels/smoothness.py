@@ -6,17 +6,25 @@ diagonal. A Metropolis test against the true density makes it exact, however rou
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.arrays import Neighbours
+from raysampler.models.areal.kernels.bundles import Cells, Parameters
+from raysampler.models.areal.kernels.fixed import Layout, RhoPrior
+from raysampler.moves.car import Neighbours
+from raysampler.moves.metropolis import accept
+from raysampler.moves.tuning import tuned_step
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.small import Size, vector
-from raysampler.numerics.streams import exponential, normal, stream
+from raysampler.numerics.streams import normal, stream
 from raysampler.spatial.car import log_determinant
 
-_TARGET_ACCEPTANCE = 0.3
-_LONGEST_STEP = 5.0
+
+class RhoProposal(NamedTuple):
+    held: np.ndarray  # (T,) the unit vector along which each area's v stays as it is
+    step: np.ndarray  # (M,) in the logit of rho's place within its bounds
+    tally: np.ndarray  # accepted and proposed
 
 
 @lean
@@ -73,32 +81,31 @@ def carry_innovations(
 
 
 @kernel
-def smooth_walks(
+def propose_rho_v(
     outcomes: Size,
     key: int,
     m: int,
-    region: np.ndarray,
-    neighbours: Neighbours,
-    held: np.ndarray,
-    bounds: np.ndarray,
-    table: np.ndarray,
-    root_u: np.ndarray,
-    precision: np.ndarray,
+    layout: Layout,
+    prior: RhoPrior,
+    proposal: RhoProposal,
     adapting: bool,
-    rho_step: np.ndarray,
-    rho_v: np.ndarray,
-    walk: np.ndarray,
-    score: np.ndarray,
+    cells: Cells,
+    state: Parameters,
 ) -> None:
-    """Update rho_v[m] and walk[:, :, m] with mu integrated out. The cells' `score` (J, T, M) follows them.
+    """A Metropolis move of rho = rho_v[m] and v = v[:, :, m] (J, T), that keeps the score current. Its target is
 
-    rho_v steps about `rho_step[m]` up or down in the logit of its place within `bounds`. This two-humped proposal
-    (Yang and Rodriguez, 2013) wastes fewer tries on tiny steps than a normal one.
+        |C(rho)|^(T/2) exp(-sum_t v[t]' C(rho) v[t] / 2) exp(sum_cells s'z - z'G z / 2),   z = the change in A walk.
+
+    rho moves about one `step` up or down. This two-humped proposal (Yang and Rodriguez, 2013) wastes fewer tries on
+    tiny steps than a normal one.
     """
+    walk, root_u, rho_v, precision, score = state.walk, state.root_u, state.rho_v, cells.on_mean.precision, cells.score
+    (held, step, tally), (bounds, table), region, neighbours = proposal, prior, layout.region, layout.neighbours
     n, (areas, steps, _), rng = len(outcomes), walk.shape, stream(key, 0)
     rho, low, high = rho_v[m], bounds[0], bounds[1]
+    tally[1] += 1
     jump = math.copysign(0.95, normal(rng)) + 0.3 * normal(rng)
-    odds = (rho - low) / (high - rho) * math.exp(rho_step[m] * jump)
+    odds = (rho - low) / (high - rho) * math.exp(step[m] * jump)
     proposed = low + (high - low) * odds / (1 + odds)
     if not (low < proposed < high and low < rho < high):  # only by rounding
         return
@@ -123,10 +130,11 @@ def smooth_walks(
                     slope -= precision[j, t, a, b] * column[b] * change / 2
                 log_ratio += slope * column[a] * change
 
-    accepted = log_ratio > -exponential(rng)
+    accepted = accept(rng, log_ratio)
     if adapting:
-        rho_step[m] = min(rho_step[m] * math.exp(0.1 * (accepted - _TARGET_ACCEPTANCE)), _LONGEST_STEP)
+        step[m] = tuned_step(step[m], accepted, 10.0, 0.0, 5.0)
     if accepted:
+        tally[0] += 1
         rho_v[m] = proposed
         for j in range(areas):
             for t in range(steps):

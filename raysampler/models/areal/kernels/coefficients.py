@@ -1,17 +1,27 @@
 """beta, drawn together with the shifts of eta that could stand in for it, and with mu integrated out."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from raysampler.models.areal.arrays import Design, Directions, Layout
-from raysampler.models.areal.conditionals import draw_normal
+from raysampler.models.areal.kernels.bundles import Cells, Parameters
+from raysampler.models.areal.kernels.fixed import BetaPrior, Design, Directions, Layout
+from raysampler.moves.gaussian import draw_normal
 from raysampler.numerics.jit import inline, kernel, lean
 from raysampler.numerics.small import Size, matrix, vector
 from raysampler.numerics.streams import stream
 
 
+class DirectionSums(NamedTuple):
+    """Each block's part of the conditional of the moves along the C directions."""
+
+    slopes: np.ndarray  # (blocks, C, M)
+    curvatures: np.ndarray  # (blocks, C, C, M, M), lower triangles only
+
+
 @inline
 def area_slope(outcomes: Size, design: Design, j: int, p: int, score: np.ndarray, out: np.ndarray) -> None:
-    """Add to `out` the slope of area j's log likelihood in the coefficients of predictor p."""
+    """Add to `out` (M,) sum_t x[p,t] s[t]: the slope of area j's log likelihood in the coefficients of predictor p."""
     for t in range(score.shape[1]):
         for a in range(len(outcomes)):
             out[a] += design.x[j, p, t] * score[j, t, a]
@@ -21,7 +31,7 @@ def area_slope(outcomes: Size, design: Design, j: int, p: int, score: np.ndarray
 def area_curvature(
     outcomes: Size, design: Design, j: int, p: int, q: int, precision: np.ndarray, total: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add its curvature across predictors p and q. `total` is that of the intercept, once p or q is not 0."""
+    """Set a zero `out` (M, M) to sum_t x[p,t] x[q,t] G[t]. `total` is sum_t G[t], unless p and q are both 0."""
     if design.moving[p] or design.moving[q] or p + q == 0:
         for t in range(precision.shape[1]):
             weight = design.x[j, p, t] * design.x[j, q, t]
@@ -35,23 +45,29 @@ def area_curvature(
 
 
 @lean
-def measure_coefficients(
+def measure_directions(
     first: int,
     stop: int,
     outcomes: Size,
     layout: Layout,
     design: Design,
     directions: Directions,
-    precision: np.ndarray,
-    score: np.ndarray,
-    eta: np.ndarray,
-    tau2: np.ndarray,
-    rho_eta: np.ndarray,
-    slopes: np.ndarray,
-    curvatures: np.ndarray,
+    cells: Cells,
+    state: Parameters,
+    out: DirectionSums,
 ) -> None:
-    """Add up each block's `slopes` (blocks, C, M), eta's prior included, and `curvatures` (blocks, C, C, M, M)."""
-    n, weight = len(outcomes), directions.weight
+    """With z[c] = w[j,c] x[j,p,t] for direction c of predictor p: h[c] = sum z[c] s and H[c,d] = sum z[c] z[d] G.
+
+    Where c moves a field of eta, h[c] also gets its prior's slope, -w[:,c]' C(rho) eta / tau2.
+    """
+    n, weight, (slopes, curvatures) = len(outcomes), directions.weight, out
+    precision, score, eta, tau2, rho_eta = (
+        cells.on_mean.precision,
+        cells.score,
+        state.eta,
+        state.tau2_eta,
+        state.rho_eta,
+    )
     for block in range(first, stop):
         for j in range(layout.start[block], layout.start[block + 1]):
             total = matrix(outcomes, outcomes)
@@ -64,33 +80,27 @@ def measure_coefficients(
                     for a in range(n):
                         slopes[block, c, a] += weight[0, j, c] * slope[a]
                         if field >= 0:
-                            strain = weight[1, j, c] - rho_eta[a, field] * weight[2, j, c]
-                            slopes[block, c, a] -= strain * eta[j, field, a] / tau2[a, field]
+                            through_car = weight[1, j, c] - rho_eta[a, field] * weight[2, j, c]
+                            slopes[block, c, a] -= through_car * eta[j, field, a] / tau2[a, field]
                 for q in range(p + 1):
                     curvature = matrix(outcomes, outcomes)
                     area_curvature(outcomes, design, j, p, q, precision, total, curvature)
                     for c in range(directions.start[p], directions.start[p + 1]):
                         for d in range(directions.start[q], min(directions.start[q + 1], c + 1)):
-                            both, out = weight[0, j, c] * weight[0, j, d], curvatures[block, c, d]
+                            both, target = weight[0, j, c] * weight[0, j, d], curvatures[block, c, d]
                             for a in range(n):
                                 for b in range(n):
                                     if b <= a:
-                                        out[a, b] += both * curvature[a, b]
+                                        target[a, b] += both * curvature[a, b]
 
 
 @kernel
-def draw_coefficients(
-    key: int,
-    directions: Directions,
-    slopes: np.ndarray,
-    curvatures: np.ndarray,
-    beta_prior: np.ndarray,
-    tau2: np.ndarray,
-    rho_eta: np.ndarray,
-    beta: np.ndarray,
-    eta: np.ndarray,
-) -> None:
-    """One normal draw of the steps along all C directions for all outcomes."""
+def draw_beta(key: int, directions: Directions, sums: DirectionSums, prior: BetaPrior, state: Parameters) -> None:
+    """The moves (C M,) along all directions | rest ~ Nc(h, H), once the blocks' sums have the priors added.
+
+    beta's adds precision (mean - beta) to h and its precision to H. eta's adds w[:,c]' C(rho) w[:,d] / tau2 to H[c,d].
+    """
+    (slopes, curvatures), beta, eta, tau2, rho_eta = sums, state.beta, state.eta, state.tau2_eta, state.rho_eta
     blocks, columns, n = slopes.shape
     precision, change = np.zeros((columns * n, columns * n)), np.zeros(columns * n)
     for block in range(blocks):
@@ -103,13 +113,13 @@ def draw_coefficients(
     for p in range(beta.shape[1]):
         own = directions.start[p]
         for a in range(n):
-            precision[own * n + a, own * n + a] += beta_prior[1, a, p]
-            change[own * n + a] += beta_prior[1, a, p] * (beta_prior[0, a, p] - beta[a, p])
+            precision[own * n + a, own * n + a] += prior.precision[a, p]
+            change[own * n + a] += prior.precision[a, p] * (prior.mean[a, p] - beta[a, p])
             for c in range(own + 1, directions.start[p + 1]):
                 field = directions.field[c]
                 for d in range(own + 1, c + 1):
-                    strain = directions.gram[0, c, d] - rho_eta[a, field] * directions.gram[1, c, d]
-                    precision[c * n + a, d * n + a] += strain / tau2[a, field]
+                    through_car = directions.gram[0, c, d] - rho_eta[a, field] * directions.gram[1, c, d]
+                    precision[c * n + a, d * n + a] += through_car / tau2[a, field]
     draw_normal(stream(key, 0), columns * n, precision, change, 0.0)
     for p in range(beta.shape[1]):
         own = directions.start[p]

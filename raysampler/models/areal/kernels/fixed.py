@@ -1,24 +1,42 @@
-"""The fixed arrays that kernels read, with areas in the order of their blocks.
-
-Shapes use J areas, T steps, M outcomes, P predictors, Q varying predictors and R regions. A cell is an area at one
-step. Every block lies in one region.
-"""
+"""The fixed arrays that kernels read, with areas in the order of their blocks. Every block lies in one region."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from raysampler.moves.car import Neighbours
+
 
 class Layout(NamedTuple):
     start: np.ndarray  # (blocks + 1,) each block's first area
     region: np.ndarray  # (J,)
+    neighbours: Neighbours  # each area's are sorted by region
 
 
-class Neighbours(NamedTuple):
-    indptr: np.ndarray
-    indices: np.ndarray  # each area's neighbours, sorted by region
-    degree: np.ndarray  # (J,) the diagonal of D
+class Regions(NamedTuple):
+    """Region r's blocks are `blocks[start[r] : start[r + 1]]`."""
+
+    start: np.ndarray
+    blocks: np.ndarray
+    occupied_count: np.ndarray  # (R,) its cells with units
+
+
+class Wishart(NamedTuple):
+    """An inverse Wishart prior."""
+
+    df: float
+    scale: np.ndarray
+
+
+class BetaPrior(NamedTuple):
+    mean: np.ndarray  # (M, P)
+    precision: np.ndarray  # (M, P)
+
+
+class RhoPrior(NamedTuple):
+    bounds: np.ndarray  # (2,) of the uniform
+    log_determinants: np.ndarray  # the table of log|C(rho)|
 
 
 class Design(NamedTuple):
@@ -50,7 +68,7 @@ class Pairs(NamedTuple):
     regions: np.ndarray  # (pairs, 2)
     mirror: np.ndarray  # (pairs,) the same regions the other way round
     start: np.ndarray  # (R + 1,) the first pair of W for each first region
-    design: np.ndarray  # (pairs, P, P) products of the predictors' increments
+    x_products: np.ndarray  # (pairs, P, P) sum_t dx[t]' part dx[t], for the predictors' increments dx
     slot_pair: np.ndarray  # (slots,) a slot is one block's share of one pair; slot b is block b's part of D
     edge_slot: np.ndarray  # one for each of Neighbours.indices
 
@@ -60,15 +78,20 @@ class Directions(NamedTuple):
 
     start: np.ndarray  # (P + 1,) each predictor's first column, which is its beta
     field: np.ndarray  # (C,) the varying predictor whose eta moves, or -1 for beta
-    weight: np.ndarray  # (3, J, C) the weights, D times them and W times them
-    gram: np.ndarray  # (2, C, C) the weights' products through D and through W
+    weight: np.ndarray  # (3, J, C) the weights w, D w and W w
+    gram: np.ndarray  # (2, C, C) w'D w and w'W w
 
 
 def sort_neighbours(adjacency: sparse.csr_array, region: np.ndarray) -> Neighbours:
     counts = np.diff(adjacency.indptr)
     owner = np.repeat(np.arange(len(counts)), counts)
     indices = adjacency.indices[np.lexsort((adjacency.indices, region[adjacency.indices], owner))]
-    return Neighbours(adjacency.indptr.astype(np.uint32), indices.astype(np.uint32), np.maximum(counts, 1.0))
+    return Neighbours.of(adjacency)._replace(indices=indices.astype(np.uint32))
+
+
+def group_blocks(layout: Layout, occupied: np.ndarray) -> Regions:
+    region, counts = layout.region[layout.start[:-1]], np.bincount(layout.region, occupied.sum(axis=1))
+    return Regions(np.cumsum([0, *np.bincount(region)]), np.argsort(region, kind="stable"), counts)
 
 
 def sum_by(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
@@ -123,7 +146,8 @@ def order_outcomes(area: np.ndarray, y: np.ndarray, areas: int) -> np.ndarray:
     return np.ascontiguousarray(np.argsort(-sum_by(area, ~np.isnan(y), areas), axis=1, kind="stable"))
 
 
-def pair_regions(layout: Layout, neighbours: Neighbours, x: np.ndarray) -> Pairs:
+def pair_regions(layout: Layout, x: np.ndarray) -> Pairs:
+    neighbours = layout.neighbours
     region, regions, blocks = layout.region, layout.region.max() + 1, len(layout.start) - 1
     owner = np.repeat(np.arange(len(region)), np.diff(neighbours.indptr))
     other = neighbours.indices
@@ -144,7 +168,7 @@ def pair_regions(layout: Layout, neighbours: Neighbours, x: np.ndarray) -> Pairs
         regions=np.column_stack([np.append(each, first), np.append(each, second)]),
         mirror=np.append(each, regions + np.searchsorted(codes, second * regions + first)),
         start=regions + np.searchsorted(first, np.arange(regions + 1)),
-        design=np.concatenate([sum_by(region, own, regions), across]),
+        x_products=np.concatenate([sum_by(region, own, regions), across]),
         slot_pair=np.append(region[layout.start[:-1]], regions + slots // blocks),
         edge_slot=blocks + edge_slot,
     )

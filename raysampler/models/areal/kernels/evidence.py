@@ -1,8 +1,9 @@
-"""Kernels for single cells: what their units say, with mu integrated out or drawn."""
+"""What its units say about each cell: about mu, and about its mean with mu integrated out."""
 
 import numpy as np
 
-from raysampler.models.areal.arrays import Design, Layout, Units
+from raysampler.models.areal.kernels.bundles import Cells, Evidence, Parameters
+from raysampler.models.areal.kernels.fixed import Design, Layout, Units
 from raysampler.numerics.jit import inline, lean
 from raysampler.numerics.small import (
     Size,
@@ -13,11 +14,8 @@ from raysampler.numerics.small import (
     lower_times,
     matrix,
     multiply,
-    stack_stream,
-    upper_times,
     vector,
 )
-from raysampler.numerics.streams import normal, reseed
 
 
 @inline
@@ -35,21 +33,14 @@ def masked_root(outcomes: Size, square: np.ndarray, mask: np.ndarray, wanted: bo
 
 @lean
 def weigh_units(
-    first: int,
-    stop: int,
-    outcomes: Size,
-    layout: Layout,
-    units: Units,
-    sigma_delta: np.ndarray,
-    precision: np.ndarray,
-    shift: np.ndarray,
+    first: int, stop: int, outcomes: Size, layout: Layout, units: Units, sigma_delta: np.ndarray, out: Evidence
 ) -> None:
-    """Each cell's log likelihood as shift'mu - mu' precision mu / 2, in shapes (J, T, M) and (J, T, M, M)."""
-    n = len(outcomes)
+    """G = sum_i S[i] and g = sum_i S[i] y[i] over a cell's units. S[i] inverts sigma_delta on i's measured outcomes."""
+    n, (precision, linear) = len(outcomes), out
     for j in range(layout.start[first], layout.start[stop]):
-        for t in range(shift.shape[1]):
+        for t in range(linear.shape[1]):
             for a in range(n):
-                shift[j, t, a] = 0.0
+                linear[j, t, a] = 0.0
                 for b in range(n):
                     precision[j, t, a, b] = 0.0
         for group in range(units.area_start[j], units.area_start[j + 1]):
@@ -61,44 +52,35 @@ def weigh_units(
                 if t < 0:
                     break
                 for a in range(n):
-                    total = shift[j, t, a]
+                    total = linear[j, t, a]
                     for b in range(n):
                         precision[j, t, a, b] += count * inverse[a, b]
                         total += count * inverse[a, b] * units.value[row, b]
-                    shift[j, t, a] = total
+                    linear[j, t, a] = total
 
 
 @lean
-def integrate_mu(
-    first: int,
-    stop: int,
-    outcomes: Size,
-    layout: Layout,
-    occupied: np.ndarray,
-    root_epsilon: np.ndarray,
-    unit_precision: np.ndarray,
-    unit_shift: np.ndarray,
-    mu_root: np.ndarray,
-    precision: np.ndarray,
-    shift: np.ndarray,
-) -> None:
-    """The same quadratic in the mean of mu, with mu integrated out; and a root of mu's conditional covariance."""
-    n = len(outcomes)
+def integrate_mu(first: int, stop: int, outcomes: Size, layout: Layout, root_epsilon: np.ndarray, cells: Cells) -> None:
+    """From (G, g) `on_mu`, set `on_mean` to (F G, F g). F = sigma_epsilon^-1 V, and V = (G + sigma_epsilon^-1)^-1.
+
+    V is mu's conditional covariance, whose root is kept in `mu_root`.
+    """
+    n, (precision, linear) = len(outcomes), cells.on_mean
     for block in range(first, stop):
         whitener, prior = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
         invert_lower(outcomes, root_epsilon[layout.region[layout.start[block]]], whitener)
         gram(outcomes, whitener, prior)
         for j in range(layout.start[block], layout.start[block + 1]):
-            for t in range(shift.shape[1]):
-                if not occupied[j, t]:
+            for t in range(linear.shape[1]):
+                if not cells.occupied[j, t]:
                     for a in range(n):
-                        shift[j, t, a] = 0.0
+                        linear[j, t, a] = 0.0
                         for b in range(n):
                             precision[j, t, a, b] = 0.0
                     continue
                 data, both, root = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
                 covariance, gain = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-                load(outcomes, unit_precision[j, t], data)
+                load(outcomes, cells.on_mu.precision[j, t], data)
                 for a in range(n):
                     for b in range(n):
                         both[a, b] = data[a, b] + prior[a, b]
@@ -109,33 +91,29 @@ def integrate_mu(
                 for a in range(n):
                     total = -0.0
                     for b in range(n):
-                        total += gain[a, b] * unit_shift[j, t, b]
+                        total += gain[a, b] * cells.on_mu.linear[j, t, b]
                         precision[j, t, a, b] = both[max(a, b), min(a, b)]
-                        mu_root[j, t, a, b] = root[a, b]
-                    shift[j, t, a] = total
+                        cells.mu_root[j, t, a, b] = root[a, b]
+                    linear[j, t, a] = total
 
 
 @lean
-def score_cells(
+def find_scores(
     first: int,
     stop: int,
     outcomes: Size,
     layout: Layout,
     design: Design,
-    beta: np.ndarray,
-    eta: np.ndarray,
-    walk: np.ndarray,
-    root_u: np.ndarray,
-    precision: np.ndarray,
-    shift: np.ndarray,
+    state: Parameters,
+    evidence: Evidence,
     mean: np.ndarray,
     score: np.ndarray,
 ) -> None:
-    """The mean of mu in each cell, u + beta x + eta x~, and the slope there of a quadratic log likelihood."""
-    n = len(outcomes)
+    """Set `mean` = A walk + beta x + eta x~ and `score` = g - G mean, both (J, T, M)."""
+    n, (precision, linear), beta, eta = len(outcomes), evidence, state.beta, state.eta
     for j in range(layout.start[first], layout.start[stop]):
         factor, steady = matrix(outcomes, outcomes), vector(outcomes)
-        load(outcomes, root_u[layout.region[j]], factor)
+        load(outcomes, state.root_u[layout.region[j]], factor)
         for p in range(len(design.moving)):
             if not design.moving[p]:
                 for a in range(n):
@@ -146,7 +124,7 @@ def score_cells(
                     steady[a] += eta[j, q, a] * design.x[j, design.varying[q], 0]
         for t in range(mean.shape[1]):
             u = vector(outcomes)
-            lower_times(outcomes, factor, walk[j, t], u)
+            lower_times(outcomes, factor, state.walk[j, t], u)
             for a in range(n):
                 mean[j, t, a] = steady[a] + u[a]
         for p in range(len(design.moving)):
@@ -163,73 +141,8 @@ def score_cells(
         for t in range(mean.shape[1]):
             slope = vector(outcomes)
             for a in range(n):
-                slope[a] = shift[j, t, a]
+                slope[a] = linear[j, t, a]
                 for b in range(n):
                     slope[a] -= precision[j, t, a, b] * mean[j, t, b]
             for a in range(n):
                 score[j, t, a] = slope[a]
-
-
-@lean
-def draw_noise(
-    first: int,
-    stop: int,
-    outcomes: Size,
-    key: int,
-    layout: Layout,
-    occupied: np.ndarray,
-    everywhere: bool,
-    root_epsilon: np.ndarray,
-    unit_precision: np.ndarray,
-    mu_root: np.ndarray,
-    score: np.ndarray,
-    noise: np.ndarray,
-    squares: np.ndarray,
-) -> None:
-    """Draw mu, as `noise` with mu = mean + root_epsilon noise. Empty cells get zero unless `everywhere`.
-
-    `score` is the units' slope at the mean on entry and at mu on return. `squares` (blocks, M, M) sums noise noise'.
-    """
-    n = len(outcomes)
-    rng = stack_stream()
-    for block in range(first, stop):
-        reseed(rng, key, block)
-        whitener, total = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-        invert_lower(outcomes, root_epsilon[layout.region[layout.start[block]]], whitener)
-        for j in range(layout.start[block], layout.start[block + 1]):
-            for t in range(noise.shape[1]):
-                if not occupied[j, t]:
-                    for a in range(n):
-                        noise[j, t, a] = normal(rng) if everywhere else 0.0
-                    continue
-                z, epsilon = vector(outcomes), vector(outcomes)
-                lower_times(outcomes, mu_root[j, t], score[j, t], z)
-                for a in range(n):
-                    z[a] += normal(rng)
-                upper_times(outcomes, mu_root[j, t], z, epsilon)
-                lower_times(outcomes, whitener, epsilon, z)
-                for a in range(n):
-                    noise[j, t, a] = z[a]
-                    slope = score[j, t, a]
-                    for b in range(n):
-                        slope -= unit_precision[j, t, a, b] * epsilon[b]
-                        total[a, b] += z[a] * z[b]
-                    score[j, t, a] = slope
-        for a in range(n):
-            for b in range(n):
-                squares[block, a, b] = total[a, b]
-
-
-@lean
-def add_effects(
-    first: int, stop: int, outcomes: Size, layout: Layout, factor: np.ndarray, white: np.ndarray, out: np.ndarray
-) -> None:
-    """Add to each cell its region's Cholesky factor times its `white` effect."""
-    for j in range(layout.start[first], layout.start[stop]):
-        lower = matrix(outcomes, outcomes)
-        load(outcomes, factor[layout.region[j]], lower)
-        for t in range(out.shape[1]):
-            effect = vector(outcomes)
-            lower_times(outcomes, lower, white[j, t], effect)
-            for a in range(len(outcomes)):
-                out[j, t, a] += effect[a]

@@ -1,12 +1,13 @@
-"""Kernels for the scatter of units around mu."""
+"""sigma_delta and the log likelihood, from the scatter of units around mu."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.arrays import Layout, Units
-from raysampler.models.areal.cells import masked_root
-from raysampler.models.areal.conditionals import bartlett_row
+from raysampler.models.areal.kernels.evidence import masked_root
+from raysampler.models.areal.kernels.fixed import Layout, Units, Wishart
+from raysampler.moves.wishart import bartlett_row
 from raysampler.numerics.distributions import gamma
 from raysampler.numerics.jit import inline, lean
 from raysampler.numerics.small import (
@@ -22,6 +23,12 @@ from raysampler.numerics.small import (
     vector,
 )
 from raysampler.numerics.streams import Stream, normal, reseed
+
+
+class Regressions(NamedTuple):
+    prior: Wishart
+    order: np.ndarray  # (J, M) each area's outcomes, from the most to the least often measured
+    sums: np.ndarray  # (blocks, M, M, M) scratch
 
 
 @inline
@@ -69,26 +76,25 @@ def _complete_scatter(
 
 
 @lean
-def draw_unit_covariances(
+def draw_sigma_delta(
     first: int,
     stop: int,
     outcomes: Size,
     key: int,
     layout: Layout,
     units: Units,
-    order: np.ndarray,
+    regressions: Regressions,
     mu: np.ndarray,
-    df: float,
-    scale: np.ndarray,
-    scratch: np.ndarray,
     sigma_delta: np.ndarray,
 ) -> None:
-    """sigma_delta given mu, as regressions of each outcome on those before it in the area's `order`.
+    """sigma_delta[j] | mu ~ IW(df + n[j], scale + sum_i e[i] e[i]'), for the n[j] residuals e = y - mu of area j.
 
-    A unit joins the regressions up to its last measured outcome, so only gaps before that are imputed, and an outcome
-    that an area never measures is drawn afresh from its prior. `scratch` is (blocks, M, M, M).
+    It is drawn as regressions of each outcome on those before it in the area's order. A unit joins them up to its last
+    measured outcome, so only gaps before that are imputed, and an outcome that an area never measures comes from its
+    prior. Regression m has its own scatter `sums[m]` (M, M) and `counts[m]`.
     """
-    n, rng, sums = len(outcomes), stack_stream(), scratch[first]
+    n, rng, (df, scale) = len(outcomes), stack_stream(), regressions.prior
+    order, sums = regressions.order, regressions.sums[first]
     for block in range(first, stop):
         reseed(rng, key, block)
         for j in range(layout.start[block], layout.start[block + 1]):
@@ -146,7 +152,7 @@ def _draw_regressions(
 
 @lean
 def log_likelihood(outcomes: Size, units: Units, mu: np.ndarray, sigma_delta: np.ndarray) -> float:
-    """The log density of all measured values, given mu and sigma_delta."""
+    """sum_i log N(y[i]; mu, sigma_delta), over each unit's measured outcomes."""
     total = 0.0
     for j in range(len(mu)):
         for group in range(units.area_start[j], units.area_start[j + 1]):

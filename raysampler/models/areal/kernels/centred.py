@@ -4,14 +4,26 @@ They see the paths only through products of v and of the predictors' increments,
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.arrays import Design, Layout, Neighbours, Pairs
-from raysampler.models.areal.conditionals import divide_right, draw_normal, draw_rho, whiten
+from raysampler.models.areal.kernels.bundles import Parameters
+from raysampler.models.areal.kernels.fixed import BetaPrior, Design, Layout, Pairs, RhoPrior, Wishart
+from raysampler.moves.car import draw_rho
+from raysampler.moves.gaussian import draw_normal
+from raysampler.moves.wishart import divide_right, whiten_scale
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.small import Size, invert_lower, load, lower_times, matrix, vector
 from raysampler.numerics.streams import stream
+
+
+class Restatement(NamedTuple):
+    """What the centred updates hand on, zero at first. Each walk is to become `rescaling` (walk - `given_up` x)."""
+
+    products: np.ndarray  # (pairs, M + P, M) sum_t (v[t], dx[t])' part v[t], for each part of D and W
+    given_up: np.ndarray  # (R, M, P) A^-1 times the change in beta
+    rescaling: np.ndarray  # (R, M, M) the new A^-1 times the old A
 
 
 @lean
@@ -20,14 +32,13 @@ def measure_innovations(
     stop: int,
     outcomes: Size,
     layout: Layout,
-    neighbours: Neighbours,
     edge_slot: np.ndarray,
     design: Design,
     walk: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Add to `sums` (slots, M + P, M) each area's v and increments of x, times the v of its neighbours in a slot."""
-    n, steps = len(outcomes), walk.shape[1]
+    n, steps, neighbours = len(outcomes), walk.shape[1], layout.neighbours
     for block in range(first, stop):
         for j in range(layout.start[block], layout.start[block + 1]):
             low = high = np.int64(neighbours.indptr[j])
@@ -65,22 +76,16 @@ def measure_innovations(
 
 @kernel
 def shift_beta(
-    outcomes: Size,
-    key: int,
-    pairs: Pairs,
-    sums: np.ndarray,
-    beta_prior: np.ndarray,
-    root_u: np.ndarray,
-    rho_v: np.ndarray,
-    beta: np.ndarray,
-    products: np.ndarray,
-    taken: np.ndarray,
+    outcomes: Size, key: int, pairs: Pairs, sums: np.ndarray, prior: BetaPrior, state: Parameters, out: Restatement
 ) -> None:
-    """Draw a change of beta that u gives up. `beta_prior` is (2, M, P): means and precisions.
+    """beta gains b (M P,) and u gives up b x, so v[t] loses Z[t] b, where Z[t] = A^-1 (x) dx[t]'. b ~ Nc(h, H):
 
-    Each walk is to lose `taken` (R, M, P) times x, and `products` (pairs, M + P, M) starts with the v v' after that.
-    Both must be zero on entry.
+        H = prior precision + sum_m,t Z[m,t]' C(rho_v[m]) Z[m,t]              Z[m,t] is (J, M P)
+        h = prior precision (mean - beta) + sum_m,t Z[m,t]' C(rho_v[m]) v[m,t]
+
+    The first M rows of `products` are left as those of the new v.
     """
+    beta, root_u, rho_v, products, given_up = state.beta, state.root_u, state.rho_v, out.products, out.given_up
     n, predictors = beta.shape
     regions, size = len(root_u), n * predictors
     whitener, precision, change = np.zeros((regions, n, n)), np.zeros((size, size)), np.zeros(size)
@@ -92,8 +97,8 @@ def shift_beta(
                 products[pairs.slot_pair[slot], a, b] += sums[slot, a, b]
     for a in range(n):
         for p in range(predictors):
-            precision[a * predictors + p, a * predictors + p] = beta_prior[1, a, p]
-            change[a * predictors + p] = beta_prior[1, a, p] * (beta_prior[0, a, p] - beta[a, p])
+            precision[a * predictors + p, a * predictors + p] = prior.precision[a, p]
+            change[a * predictors + p] = prior.precision[a, p] * (prior.mean[a, p] - beta[a, p])
     for pair in range(len(products)):
         r, s = pairs.regions[pair, 0], pairs.regions[pair, 1]
         for m in range(n):
@@ -103,7 +108,7 @@ def shift_beta(
                     change[a * predictors + p] += weight * products[pair, n + p, m]
                     for b in range(a + 1):
                         for q in range(predictors):
-                            term = weight * whitener[s, m, b] * pairs.design[pair, p, q]
+                            term = weight * whitener[s, m, b] * pairs.x_products[pair, p, q]
                             precision[a * predictors + p, b * predictors + q] += term
     draw_normal(stream(key, 0), size, precision, change, 0.0)
 
@@ -112,47 +117,46 @@ def shift_beta(
             beta[a, p] += change[a * predictors + p]
             for r in range(regions):
                 for m in range(a, n):
-                    taken[r, m, p] += whitener[r, m, a] * change[a * predictors + p]
+                    given_up[r, m, p] += whitener[r, m, a] * change[a * predictors + p]
     for pair in range(len(products)):
         r, s = pairs.regions[pair, 0], pairs.regions[pair, 1]
         for b in range(n):
             for p in range(predictors):
                 left = products[pair, n + p, b]
                 for q in range(predictors):
-                    left -= pairs.design[pair, p, q] * taken[s, b, q]
+                    left -= pairs.x_products[pair, p, q] * given_up[s, b, q]
                 for a in range(n):
                     products[pair, a, b] -= (
-                        taken[r, a, p] * left + taken[s, b, p] * products[pairs.mirror[pair], n + p, a]
+                        given_up[r, a, p] * left + given_up[s, b, p] * products[pairs.mirror[pair], n + p, a]
                     )
 
 
 @kernel
-def draw_walk_covariances(
+def draw_sigma_u_rho_v(
     outcomes: Size,
     key: int,
     pairs: Pairs,
-    products: np.ndarray,
-    cells: np.ndarray,
-    steps: int,
-    df: float,
-    scale: np.ndarray,
-    bounds: np.ndarray,
-    table: np.ndarray,
-    root_u: np.ndarray,
-    rho_v: np.ndarray,
-    rows: np.ndarray,
+    cell_count: np.ndarray,
+    prior: Wishart,
+    rho_prior: RhoPrior,
+    state: Parameters,
+    out: Restatement,
 ) -> None:
-    """sigma_u and rho_v given u. Each v is to become `rows` (R, M, M; zero on entry) times itself.
+    """sigma_u and rho_v given u, by rows of `rescaling`. Region r's row m, counting from 0, is b (m + 1,) with density
 
-    Row m of a region's inverse root is a normal tilted by a power of its last entry. rho_v[m] is then drawn together
-    with a common scale of row m in all regions. `cells` counts each region's areas times steps.
+        b[m]^(cell_count[r] + df - M + m) exp(h'b - b'H b / 2),
+        H = A^-1 scale A^-T + sum_t v[r,t]' C(rho_v[m])[r,r] v[r,t]           v[r,t] is (the region's areas, m + 1)
+        h = rho_v[m] sum_t sum_s!=r v[r,t]' W[r,s] v[s,t] b[s]
+
+    rho_v[m] is then drawn together with a common multiple of row m in all regions.
     """
-    regions, n, _ = root_u.shape
+    root_u, rho_v, products, rows, (df, scale) = state.root_u, state.rho_v, out.products, out.rescaling, prior
+    (regions, n, _), steps, (bounds, table) = root_u.shape, state.walk.shape[1], rho_prior
     rng = stream(key, 0)
     own, precision = np.zeros((regions, n, n)), np.zeros((n, n))
     for r in range(regions):
         invert_lower(outcomes, root_u[r], precision)
-        whiten(precision, scale, own[r])
+        whiten_scale(precision, scale, own[r])
         for a in range(n):
             rows[r, a, a] = 1.0
             for b in range(n):
@@ -170,7 +174,7 @@ def draw_walk_covariances(
                             precision[a, b] -= rho_v[m] * products[pair, a, b]
                         else:
                             rows[r, m, a] += rho_v[m] * products[pair, a, b] * rows[s, m, b]
-            power = cells[r] + df - n + m
+            power = cell_count[r] + df - n + m
             draw_normal(rng, m + 1, precision, rows[r, m], power)
             freedom += power + m + 1
         for pair in range(len(products)):
@@ -191,26 +195,19 @@ def draw_walk_covariances(
 
 @lean
 def restate_walks(
-    first: int,
-    stop: int,
-    outcomes: Size,
-    layout: Layout,
-    design: Design,
-    taken: np.ndarray,
-    rows: np.ndarray,
-    walk: np.ndarray,
+    first: int, stop: int, outcomes: Size, layout: Layout, design: Design, change: Restatement, walk: np.ndarray
 ) -> None:
-    """Carry out the two changes above: walk becomes rows (walk - taken x)."""
+    """Carry out the two changes above, which leaves the mean of mu as it was."""
     for j in range(layout.start[first], layout.start[stop]):
         r, lower, lost = layout.region[j], matrix(outcomes, outcomes), vector(outcomes)
-        load(outcomes, rows[r], lower)
+        load(outcomes, change.rescaling[r], lower)
         for t in range(walk.shape[1]):
             if t == 0 or design.any_moving:
                 for a in range(len(outcomes)):
                     lost[a] = 0.0
                 for p in range(len(design.moving)):
                     for a in range(len(outcomes)):
-                        lost[a] += taken[r, a, p] * design.x[j, p, t]
+                        lost[a] += change.given_up[r, a, p] * design.x[j, p, t]
             left, new = vector(outcomes), vector(outcomes)
             for a in range(len(outcomes)):
                 left[a] = walk[j, t, a] - lost[a]
