@@ -28,6 +28,7 @@ _HOMES = {
     "open_run": "store.reading",
     "summary": "analysis.summary",
     "report": "analysis.report",
+    "table": "analysis.results",
     "export": "analysis.export",
     "brooks_gelman": "analysis.brooks_gelman",
     "prior_predictive": "analysis.predictive",

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import xarray as xr
 from raysampler.contract.model import Draw
 from raysampler.diagnostics.blocks import by_draw
 from raysampler.engine.cluster import connect
+from raysampler.engine.origin import GivenModel, method_of
 from raysampler.errors import InputError, suggest
 from raysampler.store.reading import as_run
 
@@ -21,12 +21,6 @@ Run = xr.DataTree | str | Path
 Names = str | Sequence[str] | None
 
 _BATCH_BYTES = 64 << 20
-_DERIVED = {
-    "areal": {"area_mean": "area_means"},
-    "barcast": {"regional_mean": "regional_mean"},
-    "polls": {"national_support": "national_support"},
-}
-"""Quantities that can be asked for by name though they are not stored, with the model's function that gives them."""
 
 
 def opened(source: Run | xr.DataArray) -> xr.DataTree:
@@ -45,7 +39,7 @@ def posterior_of(run: xr.DataTree) -> xr.Dataset:
     return posterior
 
 
-def select(run: xr.DataTree, names: Names) -> list[xr.DataArray]:
+def select(run: xr.DataTree, names: Names, model: GivenModel = None) -> list[xr.DataArray]:
     """The named variables of any sampled group, or derived ones. None gives all of the posterior."""
     posterior = posterior_of(run)
     groups = [posterior]
@@ -58,11 +52,12 @@ def select(run: xr.DataTree, names: Names) -> list[xr.DataArray]:
         if {"chain", "draw"} <= set(variable.dims)
     }
     chosen = [names] if isinstance(names, str) and names else list(dict.fromkeys(names or sorted(stored)))
-    derived = _DERIVED.get(kind := run.attrs.get("kind", ""), {})
-    for name in (name for name in chosen if name not in stored):
+    unstored = [name for name in chosen if name not in stored]
+    derived = method(run) if unstored and (method := method_of(run, "derived", model)) else {}
+    for name in unstored:
         if name not in derived:
             raise InputError(f"The run stores no variable '{name}'. {suggest(name, [*stored, *derived])}")
-        stored[name] = getattr(import_module(f"raysampler.models.{kind}"), derived[name])(run).rename(name)
+        stored[name] = derived[name](run).rename(name)
     return [by_draw(stored[name]) for name in chosen]
 
 

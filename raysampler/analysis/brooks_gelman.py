@@ -11,6 +11,7 @@ from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import FEWEST_DRAWS, Columns, in_batches
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.scale_reduction import multivariate_scale_reduction, scale_reduction
+from raysampler.engine.origin import GivenModel
 from raysampler.errors import InputError
 
 _MOST_JOINT = 300
@@ -25,6 +26,7 @@ def brooks_gelman(
     discard_half: bool = False,
     confidence: float = 0.95,
     address: str | None = None,
+    model: GivenModel = None,
 ) -> xr.Dataset:
     """`psrf` and its `upper` limit by (length, parameter), and the `multivariate` factor by length.
 
@@ -32,7 +34,7 @@ def brooks_gelman(
     of each, as coda does by default. `variables` defaults to the identified ones. The multivariate factor covers the
     smallest of them, up to 300 parameters; its `variables` attribute names them. `multivariate_coda` is coda's form.
     """
-    chosen = [one for one in select(opened(run), variables) if parameter_count(one)]
+    chosen = [one for one in select(opened(run), variables, model) if parameter_count(one)]
     chosen = [one for one in chosen if variables or one.attrs.get("identified", 1)]
     if not chosen or chosen[0].sizes["chain"] < 2:
         raise InputError("The Brooks-Gelman diagnostics compare chains: they need two or more, and a variable.")

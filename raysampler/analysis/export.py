@@ -14,7 +14,9 @@ import xarray as xr
 
 from raysampler.analysis.access import Names, Run, opened, select
 from raysampler.analysis.summary import QUANTILES, Estimates, summarise
-from raysampler.analysis.tables import check_destination, replacing, write_csv
+from raysampler.analysis.destinations import check_destination, replacing
+from raysampler.analysis.tables import write_csv
+from raysampler.engine.origin import GivenModel
 from raysampler.diagnostics.labels import parameter_dims
 from raysampler.errors import InputError
 
@@ -30,16 +32,18 @@ def export(
     *,
     quantiles: Sequence[float] = QUANTILES,
     address: str | None = None,
+    model: GivenModel = None,
 ) -> Path:
     """Write estimates to a .csv or .parquet file, a row a parameter and a column a label, or draws to a .nc file."""
-    path = check_destination(path)
+    run = opened(run)
+    path = check_destination(path, run)
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES.values():
         raise InputError(f"Cannot tell what to write to {path}. End its name in .csv, .parquet or .nc.")
     if suffix == ".nc":
-        _write_netcdf(opened(run), path, variables)
+        _write_netcdf(run, path, variables, model)
         return path
-    parts = _long_table(summarise(run, variables, quantiles=quantiles, address=address).estimates)
+    parts = _long_table(summarise(run, variables, quantiles=quantiles, address=address, model=model).estimates)
     if suffix == ".csv":
         write_csv(parts, path)
     else:
@@ -86,9 +90,9 @@ def _write_parquet(parts: Iterator[pd.DataFrame], path: Path) -> None:
             writer.write_table(pa.Table.from_pandas(part, first.schema, preserve_index=False))
 
 
-def _write_netcdf(run: xr.DataTree, path: Path, variables: Names) -> None:
+def _write_netcdf(run: xr.DataTree, path: Path, variables: Names, model: GivenModel) -> None:
     groups = {group: run[group].to_dataset() for group in _GROUPS if group in run.children}
-    chosen = {variable.name: variable for variable in select(run, variables)}
+    chosen = {variable.name: variable for variable in select(run, variables, model)}
     if variables:
         for group in (group for group in _SAMPLED if group in groups):
             groups[group] = xr.Dataset({name: chosen.pop(name) for name in groups[group].data_vars if name in chosen})
@@ -98,10 +102,10 @@ def _write_netcdf(run: xr.DataTree, path: Path, variables: Names) -> None:
         xr.Dataset(attrs=_plain(run.attrs)).to_netcdf(temporary, engine="h5netcdf")
         for group, dataset in groups.items():
             if dataset.data_vars:
-                _for_netcdf(dataset).to_netcdf(temporary, mode="a", group=group, engine="h5netcdf")
+                for_netcdf(dataset).to_netcdf(temporary, mode="a", group=group, engine="h5netcdf")
 
 
-def _for_netcdf(dataset: xr.Dataset) -> xr.Dataset:
+def for_netcdf(dataset: xr.Dataset) -> xr.Dataset:
     def converted(variable: xr.Variable) -> xr.Variable:
         if variable.dtype.kind in "OT":
             return xr.Variable(variable.dims, variable.values.astype(object), _plain(variable.attrs))

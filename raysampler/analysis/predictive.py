@@ -8,33 +8,35 @@ import pandas as pd
 import xarray as xr
 
 from raysampler.analysis.access import Run, posterior_of, spaced_draws
+from raysampler.analysis.scores import group_column
 from raysampler.contract.model import Draw
-from raysampler.engine.origin import load_model
+from raysampler.contract.capabilities import DrawsPrior, Replicates, require
+from raysampler.engine.origin import GivenModel, load_model
 from raysampler.errors import InputError
-from raysampler.models.base import BuiltinModel
-from raysampler.models.registry import KINDS
 from raysampler.store.reading import as_run
 
 STATISTICS = ("mean", "sd", "min", "q5", "median", "q95", "max")
 
 
-def posterior_predictive(run: Run, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
+def posterior_predictive(run: Run, *, draws: int = 200, seed: int = 0, model: GivenModel = None) -> xr.Dataset:
     """Statistics of the `observed` data and of data `replicated` from about `draws` stored draws, by group.
 
     A `p_value` is the share of replicates above the observed statistic, ties counting half. Near 0 or 1, it marks a
     feature of the data that the model misses.
     """
     run = as_run(run)
-    posterior, model = posterior_of(run), model_of(run)
-    needs = replicate_needs(model)
+    posterior, fitted = posterior_of(run), load_model(run, model)
+    require(fitted, "predictive checks", Replicates)
+    needs = replicate_needs(fitted)
     missing = [name for name in needs if name not in posterior]
     if missing:
         raise InputError(f"Predictive checks need {', '.join(missing)}. Sample again with them in `keep`.")
-    return _check(model, spaced_draws(posterior, needs, _counted(draws)), np.random.default_rng(seed))
+    return _check(fitted, spaced_draws(posterior, needs, _counted(draws)), np.random.default_rng(seed))
 
 
-def prior_predictive(model: BuiltinModel[Any], *, draws: int = 200, seed: int = 0) -> xr.Dataset:
+def prior_predictive(model: Any, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
     """As `posterior_predictive`, with parameters drawn from the prior. It needs no run."""
+    require(model, "prior predictive checks", DrawsPrior, Replicates)
     rng = np.random.default_rng(seed)
     return _check(model, (model.draw_prior(rng) for _ in range(_counted(draws))), rng)
 
@@ -46,14 +48,10 @@ def check_table(check: xr.Dataset) -> pd.DataFrame:
     return xr.Dataset(columns).to_dataframe(["group", "statistic"])
 
 
-def model_of(run: Run) -> BuiltinModel[Any]:
-    if as_run(run).attrs.get("kind") not in KINDS:
-        raise InputError("Predictive checks simulate data, so they need a run of a built-in model.")
-    return load_model(run)
-
-
-def replicate_needs(model: BuiltinModel[Any]) -> list[str]:
-    return [name for name in model.replicate_needs if name in model.variables()]
+def replicate_needs(model: Any) -> list[str]:
+    variables = model.variables()
+    usual = [name for name, one in variables.items() if one.group == "posterior" and not one.optional]
+    return [name for name in getattr(model, "replicate_needs", usual) if name in variables]
 
 
 def _counted(draws: int) -> int:
@@ -62,9 +60,9 @@ def _counted(draws: int) -> int:
     return draws
 
 
-def _check(model: BuiltinModel[Any], draws: Iterable[Draw], rng: np.random.Generator) -> xr.Dataset:
+def _check(model: Any, draws: Iterable[Draw], rng: np.random.Generator) -> xr.Dataset:
     table = model.observed()
-    codes, groups = pd.factorize(table["group"])
+    codes, groups = pd.factorize(group_column(table))
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
     def statistics(values: np.ndarray) -> np.ndarray:

@@ -1,34 +1,35 @@
 """One self-contained page on a run: the verdict, the model's figures, traces, a summary and the settings."""
 
 import json
-import shlex
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
-from raysampler.analysis.access import Run, posterior_of, select
+from raysampler.analysis.access import Run, posterior_of, reducing, select
 from raysampler.analysis.figures import page
 from raysampler.analysis.figures.chains import find_parameters, key_parameters, traces
 from raysampler.analysis.figures.maps import find_shapes
 from raysampler.analysis.summary import QUANTILES
-from raysampler.analysis.tables import _cell, check_destination, replacing
+from raysampler.analysis.destinations import check_destination, replacing
+from raysampler.analysis.standing import advice, progress_of, stored_verdict
+from raysampler.analysis.tables import as_cell
+from raysampler.contract.capabilities import Gallery, Illustrates, require
+from raysampler.contract.options import check_options, options_of
+from raysampler.engine.origin import GivenModel, cautions, find_class, method_of, model_flag, need_class
 from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import describe
 from raysampler.diagnostics.labels import parameter_dims, parameter_labels
-from raysampler.diagnostics.verdict import Verdict, identified, judge
-from raysampler.engine.progress import Progress
+from raysampler.diagnostics.verdict import Verdict, judge
+from raysampler.engine.progress import Progress, step_table
 from raysampler.engine.sampling import Until
 from raysampler.errors import InputError
-from raysampler.models.registry import KINDS
-from raysampler.store.objects import locate
 from raysampler.store.reading import as_run
 
+_MOST_ROWS = 100
 _WORST_TRACES = 3
 _WHOLE_VARIABLE = 24
 _PART_OF_VARIABLE = 3
@@ -41,97 +42,94 @@ def report(
     outlines: Any = None,
     *,
     outline_id: str | None = None,
-    weights: Any = None,
     note: str = "",
+    address: str | None = None,
+    model: GivenModel = None,
+    **options: Any,
 ) -> Path:
     """Write a page on a run, finished or live, to `output`.
 
     Maps use `outlines` (GeoJSON, a shapefile, a GeoPackage or a GeoDataFrame, with ids in the field `outline_id` if
-    that is unclear), else those in the store, else points. For the areal model's totals, `weights` is a table with
-    the run's area column, `weight` and optionally `group`. A `note` of your own goes under the title.
+    that is unclear), else those in the store, else points. A `note` of your own goes under the title. Draws are reduced
+    on the Ray cluster at any `address`. Further keywords are the model's own options.
     """
-    output = check_destination(output)
+    run = as_run(run)
+    output = check_destination(output, run, [outlines, *options.values()])
     if output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report is a web page, but the output is {output}. Give a name that ends in .html.")
-    run = as_run(run)
-    posterior, kind = posterior_of(run), run.attrs.get("kind", "custom")
-    model = import_module(f"raysampler.analysis.figures.{kind}") if kind in KINDS else None
-    if outlines is not None and model is None:
-        raise InputError("Only the built-in models have maps. Leave the outlines out.")
-    if weights is not None and kind != "areal":
-        raise InputError("Only the areal model has weighted totals. Leave the weights out.")
-    gallery = []
-    if model:
-        shapes = None if outlines is None else find_shapes(outlines, model.place_ids(run), outline_id)
-        gallery = list(model.gallery(run, shapes, **({} if weights is None else model.read_weights(run, weights))))
-
-    progress = _progress(run)
-    verdict = _verdict(run, posterior, progress)
-    # The two halves of a symmetric matrix have the same diagnostics, and one trace is enough.
-    worst = list({(one.rhat, one.ess_bulk): one.label for one in reversed(verdict.worst)}.values())[::-1]
-    chains = [("Key parameters", partial(traces, run, key_parameters(run, model.KEY_VARIABLES if model else ())))]
-    if worst:
-        chains.append(("The parameters that mix worst", partial(traces, run, worst[:_WORST_TRACES])))
-    caution = "" if verdict.converged else page.note("The run has not converged, so these figures are provisional.")
-    sections = {"Results": caution + _figures(gallery)} if gallery else {}
-    sections |= {"Chains": _figures(chains), "Summary": _summary(run, verdict), "Settings": _settings(run, progress)}
-    name = f"The {kind} model" if model else run.attrs.get("model_class", "A model")
+    posterior, progress, model_type = posterior_of(run), progress_of(run), find_class(run, model)
+    with reducing(address):
+        gallery = _gallery(run, model, outlines, outline_id, options)
+        targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
+        verdict = stored_verdict(run, progress) or judge(posterior, targets.rhat, targets.ess)
+        # The two halves of a symmetric matrix have the same diagnostics, and one trace is enough.
+        worst = list({(one.rhat, one.ess_bulk): one.label for one in reversed(verdict.worst)}.values())[::-1]
+        chains = [("Key parameters", partial(traces, run, key_parameters(run, getattr(model_type, "key_variables", ()))))]
+        if worst:
+            chains.append(("The parameters that mix worst", partial(traces, run, worst[:_WORST_TRACES])))
+        doubt = page.note("The run has not converged, so these figures are provisional.") * (not verdict.converged)
+        sections = {"Results": doubt + _figures(gallery)} if gallery else {}
+        sections |= {"Chains": _figures(chains) + _steps(run), "Summary": _summary(run, verdict)}
+        opening = page.paragraph(note) * bool(note)
+        opening += page.verdict_box(advice(run, verdict, progress, model), verdict.converged)
+        opening += page.caution_box(cautions(run, model))
+    if model_type is None and "store" in run.attrs:
+        opening += page.note(f"For any figures and checks of the model's own, add `{model_flag(run.attrs).strip()}`.")
+    kind = run.attrs.get("kind", "custom")
+    name = run.attrs.get("model_class", "A model") if kind == "custom" else f"The {kind} model"
     title = f"{name}: {Path(run.attrs['store']).name}" if "store" in run.attrs else name
-    opening = page.paragraph(note) * bool(note) + page.verdict_box(_advice(run, verdict, progress), verdict.converged)
-    text = page.document(title, opening, sections)
+    text = page.document(title, opening, sections | {"Settings": _settings(run, progress)})
     with replacing(output) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
     return output
 
 
-def _progress(run: xr.DataTree) -> Progress | None:
-    """None for a run that is no longer tied to a store."""
-    progress = Progress.read(locate(run.attrs["store"])) if "store" in run.attrs else None
-    return progress if progress and progress.updated else None
+def _gallery(run: xr.DataTree, model: GivenModel, outlines: Any, field: str | None, options: dict[str, Any]) -> Gallery:
+    given = {name: value for name, value in options.items() if value is not None}
+    gallery = method_of(run, "gallery", model)
+    if gallery is None:
+        if outlines is not None or given:
+            require(need_class(run, model), "maps or options in its report", Illustrates)
+        return []
+    check_options(given, options_of(gallery), "This model's report")
+    if outlines is not None:
+        place_ids = method_of(run, "place_ids", model)
+        outlines = find_shapes(outlines, place_ids(run) if place_ids else None, field)
+    return list(gallery(run, outlines, **given))
 
 
-def _verdict(run: xr.DataTree, posterior: xr.Dataset, progress: Progress | None) -> Verdict:
-    """The stored verdict if it is of these very draws, as judging them again would read the whole store."""
-    if progress and progress.verdict:
-        stored = Verdict.from_json(progress.verdict)
-        parameters = sum(map(parameter_count, identified(posterior)))
-        size = (posterior.sizes["chain"], posterior.sizes["draw"], parameters)
-        if (stored.chains, stored.draws, stored.parameters) == size and stored.checked == parameters:
-            return stored
-    targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
-    return judge(posterior, targets.rhat, targets.ess)
-
-
-def _advice(run: xr.DataTree, verdict: Verdict, progress: Progress | None) -> list[str]:
-    store = run.attrs.get("store", "STORE")
-    lines, quoted, own = verdict.lines(store), shlex.quote(store), run.attrs.get("kind") not in KINDS
-    phase = progress.phase if progress else "finished"
-    resume = f"`raysampler.resume({store!r}, model=...)`" if own else f"`raysampler resume {quoted}`"
-    if phase != "finished":
-        lines = [line for line in lines if not line.startswith("Next:")]
-        if phase in ("sampling", "checking"):
-            return [*lines, f"Next: wait, as the run had not ended. If its process is gone, {resume} continues it."]
-        return [*lines, f"Next: the run {'failed' if phase == 'failed' else 'was interrupted'}; {resume} continues it."]
-    if verdict.converged:
-        check = (
-            f" Convergence does not show that the model fits: try `raysampler summary {quoted} --predictive posterior`."
-        )
-        return [*lines, f"Next: `raysampler export {quoted}` writes every estimate.{'' if own else check}"]
-    if own:  # the command line cannot bring back a user's class
-        extend = f"Next: extend the run with `raysampler.resume({store!r}, model=..., draws={verdict.draws_needed()})`."
-        return [extend if line.startswith("Next:") else line for line in lines]
-    return lines
-
-
-def _figures(gallery: Iterable[tuple[str, Callable[[], Figure]]]) -> str:
+def _figures(gallery: Gallery) -> str:
     """A figure that this run cannot give, such as for want of a variable, is replaced by the reason."""
     parts = []
-    for name, draw in gallery:
+    for name, make in gallery:
         try:
-            parts.append(page.heading(name) + page.picture(draw(), name))
+            made = make()
+            parts.append(page.heading(name) + (_table(made) if isinstance(made, pd.DataFrame) else page.picture(made, name)))
         except InputError as error:
             parts.append(page.heading(name) + page.note(f"Not shown. {error}"))
     return "".join(parts)
+
+
+def _table(table: pd.DataFrame) -> str:
+    flat = table.head(_MOST_ROWS).reset_index(drop=not any(table.index.names))
+    header = [str(name) for name in flat.columns]
+    shown = page.table((list(map(as_cell, header, row)) for row in flat.itertuples(index=False)), header)
+    return shown + page.note(f"The first {len(flat):,} of {len(table):,} rows.") * (len(flat) < len(table))
+
+
+def _steps(run: xr.DataTree) -> str:
+    steps = step_table(run.attrs["store"]) if "store" in run.attrs else pd.DataFrame()
+    if steps.empty:
+        return ""
+    rows = (
+        [str(step), f"{share:.1%}", "exact draw" if pd.isna(rate) else f"{rate:.1%}"]
+        for step, share, rate in steps[["time_share", "acceptance"]].itertuples()
+    )
+    return (
+        page.heading("The steps of a sweep")
+        + page.table(rows, ["step", "share of the time", "proposals accepted"])
+        + page.note("A step that takes most of the time, or whose proposals are seldom accepted, slows the chains.")
+    )
 
 
 def _summary(run: xr.DataTree, verdict: Verdict) -> str:
@@ -156,7 +154,7 @@ def _summary(run: xr.DataTree, verdict: Verdict) -> str:
     lowest_ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     failing = judged & (table["sd"] > 0) & ((table["r_hat"] > verdict.rhat_limit) | (lowest_ess < verdict.ess_limit))
     rows = (
-        [f"{label}{'' if judged[label] else ' *'}", *(_cell(str(key), value) for key, value in row.items())]
+        [f"{label}{'' if judged[label] else ' *'}", *(as_cell(str(key), value) for key, value in row.items())]
         for label, row in table.iterrows()
     )
     total = sum(map(parameter_count, variables))

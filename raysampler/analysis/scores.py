@@ -1,5 +1,7 @@
 """Proper scores of predictions of withheld data. Lower is better, except for coverage and accuracy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
@@ -36,15 +38,16 @@ def normal_forecast(mean: np.ndarray, sd: np.ndarray, actual: np.ndarray) -> dic
     return {"predicted": mean, "lower": mean - reach, "upper": mean + reach, "crps": np.where(sd == 0, error, crps)}
 
 
-def score_table(predictions: pd.DataFrame, binary: bool) -> pd.DataFrame:
-    """Scores by group, of the model and the baseline on the same rows. Rows with no baseline are scored apart."""
-    scores = {}
+def score_table(predictions: pd.DataFrame, binary: bool, baselines: Sequence[str] = ("baseline",)) -> pd.DataFrame:
+    """Scores by group, of the model and the baselines on the same rows. Rows that lack a baseline are scored apart."""
+    scores, score = {}, _binary_scores if binary else _continuous_scores
+    baselines = [name for name in baselines if name in predictions]
+    needed = baselines + [f"{name}_sd" for name in baselines if not binary]
     for group, rows in predictions.groupby(group_column(predictions), sort=False, observed=True):
-        paired = rows[["baseline"] if binary else ["baseline", "baseline_sd"]].notna().all(axis=1)
-        for method, part in (("model", rows[paired]), ("baseline", rows[paired]), ("model only", rows[~paired])):
+        paired = rows[needed].notna().all(axis=1)
+        for method, part in {**dict.fromkeys(("model", *baselines), rows[paired]), "model only": rows[~paired]}.items():
             if len(part):
-                score = _binary_scores if binary else _continuous_scores
-                scores[str(group), method] = {"n": len(part), **score(part, method == "baseline")}
+                scores[str(group), method] = {"n": len(part), **score(part, method if method in baselines else None)}
     return pd.DataFrame(scores.values(), pd.MultiIndex.from_tuples(scores, names=["group", "method"]))
 
 
@@ -69,11 +72,11 @@ def confidence_table(predictions: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _continuous_scores(rows: pd.DataFrame, baseline: bool) -> dict[str, float]:
+def _continuous_scores(rows: pd.DataFrame, baseline: str | None) -> dict[str, float]:
     actual = rows["actual"].to_numpy(float)
     forecast = rows
     if baseline:
-        forecast = normal_forecast(rows["baseline"].to_numpy(float), rows["baseline_sd"].to_numpy(float), actual)
+        forecast = normal_forecast(rows[baseline].to_numpy(float), rows[f"{baseline}_sd"].to_numpy(float), actual)
     error = forecast["predicted"] - actual
     return {
         "rmse": np.sqrt(np.mean(error**2)),
@@ -84,8 +87,8 @@ def _continuous_scores(rows: pd.DataFrame, baseline: bool) -> dict[str, float]:
     }
 
 
-def _binary_scores(rows: pd.DataFrame, baseline: bool) -> dict[str, float]:
-    actual, probability = rows["actual"].to_numpy(float), rows["baseline" if baseline else "predicted"].to_numpy(float)
+def _binary_scores(rows: pd.DataFrame, baseline: str | None) -> dict[str, float]:
+    actual, probability = rows["actual"].to_numpy(float), rows[baseline or "predicted"].to_numpy(float)
     of_actual = np.where(actual > 0, probability, 1 - probability)
     return {
         "log_loss": -np.log(np.maximum(of_actual, _LEAST_PROBABILITY)).mean(),

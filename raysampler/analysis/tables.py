@@ -1,15 +1,19 @@
-"""Tables for people: CSV that is safe to open in a spreadsheet, and text for the screen."""
+"""Tables for people: files that are safe to open in a spreadsheet, and text for the screen."""
 
-import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from datetime import date
+from itertools import chain
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from raysampler.analysis.destinations import replacing
 from raysampler.errors import InputError
 
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 _FORMULA = r"\s*[=+\-@]|[\t\r]"
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
@@ -21,7 +25,7 @@ def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: str | Path) ->
     """
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         for position, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
-            flat = part.reset_index(drop=not any(part.index.names))
+            flat = _flat(part)
             safe = pd.concat([_defused(column) for _, column in flat.items()], axis=1)
             header = _defused(pd.Series(flat.columns, dtype=object)).tolist()
             # With this line ending, a carriage return inside a label is quoted and cannot start a new row.
@@ -36,47 +40,62 @@ def _defused(column: pd.Series) -> pd.Series:
     return text.mask(formula, "'" + text)
 
 
-def check_destination(path: str | Path) -> Path:
-    """Refuse a file that cannot be written, before any work is spent on it."""
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of a file to write.")
-    if not path.parent.is_dir():
-        raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Make it first.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise InputError(f"Cannot write {path}: permission denied. Choose another place.")
-    return path
+def write_parquet(table: pd.DataFrame, path: Path) -> None:
+    flat = _flat(table).rename(columns=str)
+    mixed = [name for name, column in flat.items() if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")]
+    with replacing(path) as temporary:
+        flat.astype(dict.fromkeys(mixed, "string")).to_parquet(temporary, index=False)
 
 
-@contextmanager
-def replacing(path: str | Path) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` once it is complete."""
-    path = check_destination(path)
-    if path.is_symlink() or (path.exists() and not path.is_file()):  # such as a pipe, which must stay what it is
-        yield path
-        return
-    temporary = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix}")
-    try:
-        yield temporary
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+def write_workbook(table: pd.DataFrame, path: Path) -> None:
+    """Text goes in text cells, so that neither `=1+1` nor `01001` changes."""
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    flat = _flat(table)
+    if len(flat) >= _SHEET_ROWS or flat.shape[1] > _SHEET_COLUMNS:
+        raise InputError(f"{len(flat):,} rows of {flat.shape[1]:,} do not fit on a sheet. Write a .csv or .parquet file.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("table")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value) is True:
+            return None
+        if isinstance(value, date) or (isinstance(value, Real | np.bool_) and abs(value) != np.inf):
+            return value.item() if isinstance(value, np.generic) else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("?", str(value)))
+        text.data_type, text.number_format = "s", "@"
+        return text
+
+    for row in chain([map(str, flat.columns)], flat.itertuples(index=False)):
+        sheet.append([cell(value) for value in row])
+    with replacing(path) as temporary:
+        book.save(temporary)
+
+
+WRITERS = {".csv": write_csv, ".parquet": write_parquet, ".xlsx": write_workbook}
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index(drop=not any(table.index.names))
 
 
 def as_text(table: pd.DataFrame) -> str:
     """Aligned columns of four significant digits, with labels on the left."""
-    flat = table.reset_index(drop=not any(table.index.names))
     columns = []
-    for name, column in flat.items():
-        cells = [str(name), *(_cell(str(name), value) for value in column)]
+    for name, column in _flat(table).items():
+        cells = [str(name), *(as_cell(str(name), value) for value in column)]
         width = max(map(len, cells))
         columns.append([cell.rjust(width) if column.dtype.kind in "iuf" else cell.ljust(width) for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def _cell(column: str, value: Any) -> str:
+def as_cell(column: str, value: Any) -> str:
     if value is None or value is pd.NA or value != value:
         return "-"
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
     if not isinstance(value, float):
         return "".join(letter if letter.isprintable() else "?" for letter in str(value))
     if column == "r_hat":

@@ -1,13 +1,12 @@
 """Withholding data, refitting, and scoring the predictions beside a naive baseline."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from pydantic import Field
 
 from raysampler.analysis.access import spaced_draws
@@ -18,7 +17,9 @@ from raysampler.engine.runfile import read_run_file
 from raysampler.engine.sampling import Sampling
 from raysampler.engine.tasks import run_tasks
 from raysampler.errors import InputError
-from raysampler.models.base import BuiltinModel, Fold
+from raysampler.contract.capabilities import Fold, KnowsPrecision, Validates, lacking, require
+from raysampler.contract.model import Model
+from raysampler.engine.origin import for_workers
 from raysampler.settings import Section, parse
 
 _PREDICTIVE_DRAWS = 1000
@@ -39,6 +40,7 @@ class Validation:
     """The `scores` by group and method, a row of `predictions` for each withheld value, and how `folds` converged.
 
     Binary data also have `confidence` bands. A model with direct estimates also has its `precision` beside theirs.
+    `own_scores` holds any further tables of the model's, by title.
     """
 
     scores: pd.DataFrame
@@ -46,6 +48,7 @@ class Validation:
     folds: pd.DataFrame
     confidence: pd.DataFrame | None = None
     precision: pd.DataFrame | None = None
+    own_scores: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         count = len(self.folds)
@@ -55,8 +58,9 @@ class Validation:
         if self.confidence is not None:
             parts.append(f"Predictions by their confidence.\n{as_text(self.confidence)}")
         if self.precision is not None:
-            heading = "Precision of area means beside direct estimates from the same data: medians, gain the ratio."
+            heading = "Precision beside direct estimates from the same data: medians, gain the ratio."
             parts.append(f"{heading}\n{as_text(self.precision)}")
+        parts += [f"{title}\n{as_text(table)}" for title, table in self.own_scores.items()]
         unconverged = self.folds[~self.folds["converged"]]
         if len(unconverged):
             parts.append(
@@ -72,10 +76,11 @@ class FoldResult:
     convergence: dict[str, Any]
     precision: pd.DataFrame | None
     binary: bool
+    baselines: tuple[str, ...]
 
 
 def validate(
-    model: BuiltinModel[Any] | str | Path,
+    model: Model | str | Path,
     *,
     scheme: str | None = None,
     folds: int = 5,
@@ -96,24 +101,23 @@ def validate(
         settings, model = resample(run_file.sampling, sampling), run_file.model()
     else:
         settings = parse(Sampling, sampling, "sampling")
-    if not hasattr(model, "folds"):
-        raise InputError("`validate` takes a built-in model or a run file, since the model decides what to withhold.")
     results = {}
     tasks = list(fold_tasks(model, withholding, settings))
     for position, result in run_tasks(score_fold, tasks, ray=ray, address=address):
         results[position] = result
         if progress:
             progress(f"Fitted {len(results)} of {len(tasks)} folds.")
-    return combine([results[position] for position in sorted(results)])
+    return combine([results[position] for position in sorted(results)], model)
 
 
-def fold_tasks(model: BuiltinModel[Any], withholding: Withholding, sampling: Sampling) -> Iterator[tuple[Any, ...]]:
+def fold_tasks(model: Any, withholding: Withholding, sampling: Sampling) -> Iterator[tuple[Any, ...]]:
     """The arguments of `score_fold` for each fold."""
+    require(model, "validation", Validates)
     rng = np.random.default_rng([sampling.seed, _WITHHOLDING])
     folds = model.folds(withholding.scheme, withholding.folds, rng, withholding.share)
     count = 0
     for count, fold in enumerate((fold for fold in folds if len(fold.withheld)), 1):
-        yield fold, resample(sampling, {"seed": sampling.seed + count})
+        yield replace(fold, model=for_workers(fold.model)), resample(sampling, {"seed": sampling.seed + count})
     if not count:
         raise InputError("Nothing would be withheld. Give a larger share, or another scheme.")
 
@@ -135,32 +139,22 @@ def score_fold(fold: Fold, sampling: Sampling) -> FoldResult:
         forecast = {"predicted": mean}
     else:
         forecast = sample_forecast(np.array(list(predicted), np.float64), fold.withheld["actual"].to_numpy(float))
-    precision = _precision(fold.model, posterior)
-    return FoldResult(fold.withheld.assign(**forecast), convergence_columns(verdict), precision, fold.binary)
+    precision = fold.model.precision(posterior) if not lacking(fold.model, KnowsPrecision) else None
+    predictions = fold.withheld.assign(**forecast)
+    return FoldResult(predictions, convergence_columns(verdict), precision, fold.binary, fold.baselines)
 
 
-def combine(results: list[FoldResult]) -> Validation:
+def combine(results: list[FoldResult], model: Any = None) -> Validation:
     numbers = pd.RangeIndex(1, len(results) + 1, name="fold")
     predictions = pd.concat([result.predictions for result in results], keys=numbers)
     predictions = predictions.reset_index("fold").reset_index(drop=True)
     binary = results[0].binary
     precisions = [result.precision for result in results if result.precision is not None]
     return Validation(
-        scores=score_table(predictions, binary),
+        scores=score_table(predictions, binary, results[0].baselines),
         predictions=predictions,
         folds=pd.DataFrame([result.convergence for result in results], numbers),
         confidence=confidence_table(predictions) if binary else None,
         precision=pd.concat(precisions).groupby("group", sort=False).median() if precisions else None,
+        own_scores=model.own_scores(predictions) if hasattr(model, "own_scores") else {},
     )
-
-
-def _precision(model: BuiltinModel[Any], posterior: xr.Dataset) -> pd.DataFrame | None:
-    """The posterior sd of the area means beside the standard errors of direct estimates, where the model has those."""
-    if "mu" not in posterior or "direct_se" not in (constant := model.datasets()["constant_data"]):
-        return None
-    direct = constant["direct_se"].where(constant["direct_se"] > 0)
-    modelled = posterior["mu"].std(("chain", "draw")).where(direct.notnull())
-    gain, cells = direct / modelled, [dim for dim in direct.dims if dim != "outcome"]
-    columns = {"n": gain.count(cells), "direct_se": direct.median(cells), "posterior_sd": modelled.median(cells)}
-    columns |= {"gain": gain.median(cells), "share_more_precise": (gain > 1).sum(cells) / gain.count(cells)}
-    return xr.Dataset(columns).to_dataframe().rename_axis("group")

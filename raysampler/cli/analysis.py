@@ -1,14 +1,16 @@
 """The commands that turn draws into answers. Imports wait until a command runs, so that --help is quick."""
 
-import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from raysampler.cli.options import Address, NoRay, RunFile, Store
+from raysampler.cli.options import Address, ModelName, NoRay, RunFile, Store
 from raysampler.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Variables = Annotated[
     list[str] | None, typer.Option("--variable", "-v", help="Only this variable. Repeat it, or use commas, for more.")
@@ -39,17 +41,22 @@ def summary(
     rows: Annotated[int, typer.Option(min=1, help="About how many rows to show.")] = 60,
     predictive: Annotated[Predictive | None, typer.Option(help="Compare the data with simulated data instead.")] = None,
     address: Address = None,
+    model: ModelName = None,
 ) -> None:
     """Show means, sds, quantiles, Monte Carlo errors, ESS and R-hat, of a live run too."""
     from raysampler.analysis.summary import QUANTILES, summarise
-    from raysampler.analysis.tables import as_text, check_destination, write_csv
+    from raysampler.analysis.destinations import check_destination
+    from raysampler.analysis.tables import as_text, write_csv
+    from raysampler.engine.origin import cautions, reworded
+    from raysampler.store.reading import open_run
 
+    run = open_run(store)
     if csv:
-        check_destination(csv)
+        check_destination(csv, run)
     if predictive:
-        _predictive_check(store, predictive, csv)
+        _predictive_check(run, predictive, csv, model)
         return
-    result = summarise(store, _names(variables), quantiles=quantiles or QUANTILES, address=address)
+    result = summarise(run, _names(variables), quantiles=quantiles or QUANTILES, address=address, model=model)
     if csv:
         write_csv(result.parts(), csv)
     shown, total = result.shortened(rows), sum(map(len, result.estimates))
@@ -61,11 +68,13 @@ def summary(
         )
     if result.verdict:
         scope = "Of the chosen variables only:\n" if variables else ""
-        typer.echo(f"\n{scope}" + "\n".join(result.verdict.lines(store)))
+        typer.echo(f"\n{scope}" + reworded("\n".join(result.verdict.lines(store)), run.attrs))
+    for caution in cautions(run, model):
+        typer.echo(f"Caution: {caution}")
     unjudged = [str(one.variable.name) for one in result.estimates if not one.variable.attrs.get("identified", 1)]
     if unjudged:
         typer.echo(f"Not identified by the model, so not judged: {', '.join(unjudged)}.")
-    _note_transform(store, variables)
+    _show_notes(run, variables, model)
     if csv:
         typer.echo(f"Wrote {total:,} rows to {csv}.")
 
@@ -79,19 +88,22 @@ def export(
     variables: Variables = None,
     quantiles: Quantiles = None,
     address: Address = None,
+    model: ModelName = None,
 ) -> None:
     """Write labelled estimates as CSV or Parquet, or the draws as netCDF."""
     from raysampler.analysis.export import SUFFIXES
     from raysampler.analysis.export import export as write
     from raysampler.analysis.summary import QUANTILES
+    from raysampler.store.reading import open_run
 
     suffix = SUFFIXES[format or Format.csv]
     if output is None:
         output = Path(f"{Path(store).resolve().stem}-{'draws' if format is Format.netcdf else 'estimates'}{suffix}")
     elif format and output.suffix.lower() != suffix:
         raise InputError(f"--format {format} writes a {suffix} file, but --output is {output}. Give only one of them.")
-    path = write(store, output, _names(variables), quantiles=quantiles or QUANTILES, address=address)
-    _note_transform(store, variables)
+    run = open_run(store)
+    path = write(run, output, _names(variables), quantiles=quantiles or QUANTILES, address=address, model=model)
+    _show_notes(run, variables, model)
     typer.echo(f"Wrote {path}.")
 
 
@@ -111,11 +123,16 @@ def validate(
     no_ray: NoRay = False,
 ) -> None:
     """Withhold data, refit, and score the predictions beside a naive baseline."""
-    from raysampler.analysis.tables import check_destination, write_csv
+    from raysampler.analysis.destinations import check_destination
+    from raysampler.analysis.tables import write_csv
+    from raysampler.engine.runfile import read_run_file
     from raysampler.analysis.validation import validate as withhold_and_score
 
+    file = read_run_file(run_file)
+    if csv and predictions and csv.resolve() == predictions.resolve():
+        raise InputError(f"--csv and --predictions both name {csv}. Give two files.")
     for path in filter(None, (csv, predictions)):
-        check_destination(path)
+        check_destination(path, inputs=[file.path, *file.model_keys.values()])
     given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin, "seed": seed}
     result = withhold_and_score(
         run_file,
@@ -162,11 +179,13 @@ def study(
     typer.echo(f"Wrote {folder / TABLE} and {folder / PLOT}.")
 
 
-def _predictive_check(store: str, which: Predictive, csv: Path | None) -> None:
-    from raysampler.analysis.predictive import check_table, model_of, posterior_predictive, prior_predictive
+def _predictive_check(run: "xr.DataTree", which: Predictive, csv: Path | None, model: str | None) -> None:
+    from raysampler.analysis.predictive import check_table, posterior_predictive, prior_predictive
     from raysampler.analysis.tables import as_text, write_csv
+    from raysampler.engine.origin import load_model
 
-    check = prior_predictive(model_of(store)) if which is Predictive.prior else posterior_predictive(store)
+    fitted = load_model(run, model)
+    check = prior_predictive(fitted) if which is Predictive.prior else posterior_predictive(run, model=fitted)
     table = check_table(check)
     typer.echo(f"The data beside {check.sizes['replicate']} data sets simulated from the {which}.\n{as_text(table)}")
     typer.echo("A p_value near 0 or 1 marks a feature of the data that the simulations miss.")
@@ -174,13 +193,12 @@ def _predictive_check(store: str, which: Predictive, csv: Path | None) -> None:
         write_csv(table, csv)
 
 
-def _note_transform(store: str, variables: list[str] | None) -> None:
-    from raysampler.store.objects import locate
-    from raysampler.store.reading import read_root
+def _show_notes(run: "xr.DataTree", variables: list[str] | None, model: str | None) -> None:
+    from raysampler.engine.origin import method_of
 
-    transform = json.loads(read_root(locate(store))["attributes"]["settings"]).get("transform", "none")
-    if transform != "none" and "area_mean" not in _names(variables):
-        typer.echo(f"mu is on the {transform} scale. For area means in the original units, use -v area_mean.")
+    notes = method_of(run, "notes", model)
+    for line in notes(run, _names(variables)) if notes else ():
+        typer.echo(line)
 
 
 def _names(variables: list[str] | None) -> list[str]:

@@ -1,14 +1,11 @@
 """What the command line says of a model: what it understood, and its first estimates."""
 
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from raysampler.cli.options import RunFile
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from raysampler.models.base import BuiltinModel
 
 
 def check(run_file: RunFile) -> None:
@@ -21,7 +18,7 @@ def check(run_file: RunFile) -> None:
     file = read_run_file(run_file)
     model, sampling = file.model(), file.sampling
     job = Job(model, sampling)
-    print("\n".join(model.describe()))
+    print("\n".join(description(model)))
     print(f"Sampling: {sampling.chains} chains, each {sampling.warmup:,} warm-up sweeps and", end=" ")
     print(f"{'up to ' * bool(sampling.until)}{sampling.draws:,} draws, one every {sampling.thin} sweeps")
     print(f"Stored: {', '.join(job.layout.variables)}")
@@ -32,9 +29,12 @@ def check(run_file: RunFile) -> None:
     print(f"{file.path} is ready to run.")
 
 
-def show_estimates(model: "BuiltinModel[Any]", finished: "xr.DataTree", store: str) -> None:
-    with suppress(KeyError):  # the variables of the headline were not kept
-        table = model.headline(finished)
+def description(model: Any) -> list[str]:
+    return model.describe() if hasattr(model, "describe") else [f"Model: {type(model).__name__}"]
+
+
+def show_estimates(model: Any, finished: "xr.DataTree", store: str) -> None:
+    if hasattr(model, "headline") and not (table := model.headline(finished)).empty:
         labelled = any(table.index.names) or not table.index.equals(table.reset_index().index)
         print(f"\n{table.to_string(index=labelled, float_format='{:,.4g}'.format)}")
     print(f"\nThe draws are in {store}. `raysampler summary {store}` gives every estimate.")

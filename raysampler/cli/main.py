@@ -9,6 +9,7 @@ import typer
 
 from raysampler import __version__
 from raysampler.cli import analysis, describe, examples, report, runs
+from raysampler.cli.own_options import with_own_options
 from raysampler.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -33,10 +34,13 @@ def _options(
     """Bayesian space-time models, sampled by many chains on a Ray cluster. Start with `raysampler demo`."""
 
 
-_sampling = (examples.demo, examples.init, describe.check, runs.run, runs.resume, runs.status)
-for command in (*_sampling, analysis.summary, report.report, analysis.export, analysis.validate, analysis.study):
+for command in (examples.demo, examples.init, describe.check, *runs.COMMANDS, analysis.summary):
     app.command()(command)
-app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(examples.simulate)
+app.command(cls=with_own_options(report.report_options))(report.report)
+app.command(cls=with_own_options())(report.table)
+for command in (analysis.export, analysis.validate, analysis.study):
+    app.command()(command)
+app.command(cls=with_own_options(examples.simulate_options))(examples.simulate)
 
 
 def main() -> None:

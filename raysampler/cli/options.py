@@ -7,6 +7,9 @@ import typer
 
 RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The run's folder or URL.")]
+ModelName = Annotated[
+    str | None, typer.Option("--model", help="For a model that is not registered: module:Class, or its run file.")
+]
 Threads = Annotated[int, typer.Option(help="Threads for each chain.")]
 Address = Annotated[str | None, typer.Option(help="An existing Ray cluster: HOST:PORT, or auto on one of its nodes.")]
 NoRay = Annotated[bool, typer.Option("--no-ray", help="Run in this process, for small jobs and debugging.")]

@@ -1,8 +1,11 @@
 """The base class of models that are made from a run file's keys, and made again from their store alone."""
 
 import inspect
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from hashlib import sha256
+from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from raysampler.contract.capabilities import Inputs
@@ -30,6 +33,7 @@ class RunFileModel(Model, ABC, Generic[SettingsT]):
     """The keys that take files, whose paths are relative to the run file."""
 
     def __init__(self, **keys: Any) -> None:
+        self.source_digests = [path_digest(file) for file in files_in([keys.get(key) for key in self.sources])]
         try:
             self.inputs = self.load(parse(self.settings_type, keys, "model"))
         except MemoryError:
@@ -43,6 +47,19 @@ class RunFileModel(Model, ABC, Generic[SettingsT]):
     @abstractmethod
     def load(self, settings: SettingsT) -> Inputs:
         """Read, check and prepare the data, without compiling a kernel. Chains do not get the tables of the result."""
+
+
+def files_in(value: Any) -> list[Path]:
+    """The files that a value names, by itself or in a list."""
+    if isinstance(value, list | tuple):
+        return [file for each in value for file in files_in(each)]
+    named = isinstance(value, str | os.PathLike) and os.path.isfile(os.path.expanduser(value))
+    return [Path(value).expanduser()] if named else []
+
+
+def path_digest(file: Path) -> str:
+    """Lets a store know its input files again, without telling its readers where they lie."""
+    return sha256(os.fsencode(file.resolve())).hexdigest()[:16]
 
 
 def check_keys(model_type: Any, keys: Mapping[str, Any]) -> None:

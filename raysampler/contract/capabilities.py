@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import NonNegativeInt
 
 from raysampler.contract.model import Draw, Model
 from raysampler.contract.options import Option, options_of
@@ -81,7 +82,7 @@ class KnowsMemory(Protocol):
 class Simulates(Protocol):
     @classmethod
     def simulate(cls, rng: np.random.Generator, **options: Any) -> Simulation:
-        """A realistic data set. It gets its keyword-only options, and each whole number of a class attribute `sizes`."""
+        """A realistic data set. Its options are its keyword-only parameters, and those in a mapping `sizes`."""
 
 
 class Validates(Protocol):
@@ -175,9 +176,17 @@ def require(model: Any, purpose: str, *capabilities: type) -> None:
         )
 
 
+def check_kind(run: xr.DataTree, kind: str) -> None:
+    """Refuse a run that is of neither this registered kind nor a subclass of it."""
+    found = run.attrs.get("kind", "custom")
+    unknown = found == "custom" and "lineage" not in run.attrs  # release 0.2.0 kept no lineage
+    if not unknown and kind not in (found, *run.attrs.get("lineage", "").split()):
+        raise InputError(f"This needs a run of the {kind} model, but the run is of kind '{found}'.")
+
+
 def simulation_options(model_type: Any) -> dict[str, Option]:
     require(model_type, "simulated data", Simulates)
-    sizes = {name: Option(int, size) for name, size in getattr(model_type, "sizes", {}).items()}
+    sizes = {name: Option(NonNegativeInt, size) for name, size in getattr(model_type, "sizes", {}).items()}
     return sizes | options_of(model_type.simulate)
 
 

@@ -41,5 +41,22 @@ def check_options(given: Mapping[str, Any], options: Mapping[str, Option], owner
             raise InputError(f"{owner} needs the {noun} '{name}'. {option.help}".strip())
 
 
+def with_defaults(given: Mapping[str, Any], options: Mapping[str, Option]) -> dict[str, Any]:
+    return {name: given.get(name, option.default) for name, option in options.items()}
+
+
+def typed(option: Option, name: str, *readings: Any) -> Any:
+    """The first reading of a flag or of a file's key that suits the option's type, as that type."""
+    from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+    adapter, complaints = TypeAdapter(option.type, config=ConfigDict(arbitrary_types_allowed=True)), []
+    for reading in readings:
+        try:
+            return adapter.validate_python(reading)
+        except ValidationError as failure:
+            complaints.append(failure.errors()[0]["msg"].replace("Input should", "should"))
+    raise InputError(f"{name} is {readings[0]!r}, but {complaints[0]}. {option.help}".strip())
+
+
 def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"

@@ -30,7 +30,7 @@ def kinds(built_in: bool = False) -> tuple[str, ...]:
 
 
 def model_class(kind: str, folder: Path = Path()) -> Any:
-    """The class of a kind that the user named. A module that is not installed may lie in `folder`."""
+    """The class of a kind that the user named. A module that is not installed may lie in `folder` or here."""
     if ":" not in kind and kind not in _registered():
         own = 'Name a class of your own as "module:Class".'
         raise InputError(f"There is no model of kind '{kind}'. {suggest(kind, kinds())} {own}")
@@ -38,7 +38,8 @@ def model_class(kind: str, folder: Path = Path()) -> Any:
     if not all(part.isidentifier() for part in f"{module}.{name}".split(".")):
         raise InputError(f"'{kind}' names no class. Write it as module:Class, such as my_model:Counts for my_model.py.")
     if kind not in _registered():
-        _look_in(folder.resolve(), module.partition(".")[0])
+        for place in (folder, Path()):
+            _look_in(place.resolve(), module.partition(".")[0])
     try:
         found = reduce(lambda owner, part: getattr(owner, part, None), name.split("."), import_module(module))
     except ImportError as error:
@@ -53,7 +54,7 @@ def model_class(kind: str, folder: Path = Path()) -> Any:
 def _look_in(folder: Path, package: str) -> None:
     """Embedded Ray's workers inherit PYTHONPATH, so they find the module too."""
     beside = (folder / f"{package}.py").is_file() or (folder / package).is_dir()
-    if beside and package not in sys.modules and find_spec(package) is None:
+    if beside and package not in sys.modules and str(folder) not in sys.path and find_spec(package) is None:
         sys.path.append(str(folder))
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(folder)]))
 

@@ -7,6 +7,7 @@ an object, a class, "module:Class", or a run file.
 import copy
 import inspect
 import json
+import re
 import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -54,6 +55,7 @@ def model_attributes(model: Model) -> dict[str, str]:
         "lineage": " ".join(filter(None, map(kind_of, model_type.__mro__))),
         "model_class": model_type.__qualname__,
         "model_module": model_type.__module__,
+        "sources": " ".join(getattr(model, "source_digests", ())),
         "settings": json.dumps(inputs.settings),
         "tables": json.dumps(list(inputs.tables)),
     }
@@ -66,6 +68,19 @@ def model_flag(attrs: Mapping[str, Any]) -> str:
     module, stored = attrs.get("model_module", "__main__"), attrs.get("tables", "[]") != "[]"
     name = f"{'MODULE' if module == '__main__' else module}:{attrs.get('model_class', 'CLASS')}"
     return f" --model {shlex.quote(name) if stored else 'RUN.toml'}"
+
+
+def reworded(text: str, attrs: Mapping[str, Any]) -> str:
+    """Any advice in `text` to run `raysampler resume`, changed to what works for this run's model."""
+
+    def call(found: re.Match[str]) -> str:
+        flag = model_flag(attrs)
+        if "RUN.toml" not in flag and "MODULE:" not in flag:
+            return f"{found[0][:-1]}{flag}`"
+        draws = f", draws={found[2]}" if found[2] else ""
+        return f"`raysampler.resume({found[1].strip(chr(39))!r}, model=...{draws})`"
+
+    return re.sub(r"`raysampler resume ([^`]+?)(?: --draws (\d+))?`", call, text)
 
 
 def find_class(run: xr.DataTree | Location, model: GivenModel = None) -> Any:

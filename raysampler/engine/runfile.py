@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from raysampler.contract.base import check_keys
+from raysampler.contract.base import check_keys, files_in
 from raysampler.contract.capabilities import require
 from raysampler.contract.model import Model
 from raysampler.contract.registry import kinds, model_class
@@ -62,6 +62,25 @@ def read_run_file(location: Location) -> RunFile:
         keys = with_paths(model_type, keys, path.parent)
         check_keys(model_type, keys)
         return RunFile(path, kind, keys, parse(Sampling, tables.get("sampling", {}), "sampling"), model_type)
+
+
+def named_files(path: Path) -> list[Path]:
+    """The files that a run file or study file names under any key. It imports no model."""
+
+    def values(value: Any) -> Iterator[Any]:
+        if isinstance(value, dict | list):
+            for inner in value.values() if isinstance(value, dict) else value:
+                yield from values(inner)
+        elif isinstance(value, str) and not value.startswith("~"):
+            yield _beside(path.parent, value)
+        else:
+            yield value
+
+    try:
+        tables = read_toml(path)
+    except InputError:
+        return []
+    return files_in(list(values([tables.get(name) for name in ("model", "grid")])))
 
 
 def with_paths(model_type: Any, keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:

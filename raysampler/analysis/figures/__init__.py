@@ -1,1 +1,1 @@
-"""The plots behind `raysampler.plots`. Each model's module also lists, as `gallery`, what its report shows."""
+"""The report's page, and the tools that models draw their figures with."""

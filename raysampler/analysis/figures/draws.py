@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from raysampler.analysis.access import Run, posterior_of
+from raysampler.contract.capabilities import check_kind
 from raysampler.diagnostics.blocks import apply_to_variables, by_draw
 from raysampler.errors import InputError, suggest
 from raysampler.readers.ids import as_label, locate
@@ -19,8 +20,7 @@ MOST_DRAWS = 4000
 def opened(source: Run, kind: str, *needs: str, most: int | None = MOST_DRAWS) -> xr.DataTree:
     """A run of one model that kept the variables in `needs`, thinned to about `most` draws over all chains."""
     run = as_run(source)
-    if run.attrs.get("kind") != kind:
-        raise InputError(f"This plot is for the {kind} model, but the run is of kind '{run.attrs.get('kind')}'.")
+    check_kind(run, kind)
     posterior = posterior_of(run)
     for name in needs:
         if name not in posterior:

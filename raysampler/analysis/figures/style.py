@@ -1,7 +1,7 @@
 """The look that all plots share. Nothing here touches pyplot or rcParams, so a user's own style applies."""
 
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,15 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from raysampler.contract.capabilities import Gallery as Gallery
+
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 BLUE, ORANGE = COLOURS[:2]
 GREY, INK = "#8a8a8a", "#222222"
 WIDTH = 10.0
 MOST_LABELS = 60
-
-Gallery = Iterator[tuple[str, Callable[[], Figure]]]
-"""A heading and a way to draw each figure of a report."""
 
 T = TypeVar("T")
 

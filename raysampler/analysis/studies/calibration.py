@@ -13,7 +13,7 @@ from raysampler.diagnostics.convergence import diagnose
 from raysampler.diagnostics.uniformity import fractional_ranks, uniformity_p_value
 from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
-from raysampler.models.base import BuiltinModel
+from raysampler.contract.capabilities import Replicates, lacking
 
 SAMPLING = {"chains": 1, "warmup": 200, "draws": 100, "thin": 8}
 """Ranks need nearly independent draws, so these defaults keep few and thin hard."""
@@ -25,13 +25,14 @@ Case = dict[str, dict[str, Any]]
 """For each variable of one data set: its parameters' `ranks`, and their median `ess`."""
 
 
-def rank_cases(model_type: type[BuiltinModel[Any]], sampling: Sampling, numbers: range) -> list[Case]:
+def rank_cases(model_type: Any, sampling: Sampling, numbers: range, **options: Any) -> list[Case]:
     """Simulate and fit the numbered data sets. Each depends on the seed and its number alone."""
-    return [_rank_case(model_type, sampling, np.random.default_rng([sampling.seed, number])) for number in numbers]
+    rngs = (np.random.default_rng([sampling.seed, number]) for number in numbers)
+    return [_rank_case(model_type.calibration_case(rng, **options), sampling, rng) for rng in rngs]
 
 
-def _rank_case(model_type: type[BuiltinModel[Any]], sampling: Sampling, rng: np.random.Generator) -> Case:
-    model, truth = model_type.calibration_case(rng)
+def _rank_case(simulated: tuple[Any, Draw], sampling: Sampling, rng: np.random.Generator) -> Case:
+    model, truth = simulated
     stored = {
         name: variable
         for name, variable in model.variables().items()
@@ -41,7 +42,7 @@ def _rank_case(model_type: type[BuiltinModel[Any]], sampling: Sampling, rng: np.
         model, sampling.model_copy(update={"seed": int(rng.integers(2**62)), "keep": [*stored]})
     )
     quantities = {name: (posterior[name].values, truth[name]) for name in stored if stored[name].identified}
-    if set(replicate_needs(model)) <= set(stored):
+    if not lacking(model, Replicates) and set(replicate_needs(model)) <= set(stored):
         quantities[MISFIT] = _misfits(model, posterior, truth, rng)
     case = {}
     for name, (draws, true) in quantities.items():
@@ -53,7 +54,7 @@ def _rank_case(model_type: type[BuiltinModel[Any]], sampling: Sampling, rng: np.
 
 
 def _misfits(
-    model: BuiltinModel[Any], posterior: xr.Dataset, truth: Draw, rng: np.random.Generator
+    model: Any, posterior: xr.Dataset, truth: Draw, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """The distance from the data to a replicate, for each draw and for the truth.
 

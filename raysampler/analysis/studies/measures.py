@@ -15,7 +15,7 @@ from raysampler.diagnostics.labels import parameter_dims, parameter_labels
 from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import SamplingError
-from raysampler.models.base import BuiltinModel
+from raysampler.contract.model import Model
 
 Rows = list[dict[str, Any]]
 
@@ -24,14 +24,14 @@ def measure(cell: Cell, datasets: range) -> Rows | str:
     """A cell's rows, or the ranks of some of a calibration's data sets. A failed fit gives its reason."""
     try:
         if cell.inputs is None:
-            return rank_cases(cell.model_type, cell.sampling, datasets)
-        model = cell.model_type.from_inputs(cell.inputs)
+            return rank_cases(cell.model_type, cell.sampling, datasets, **cell.settings.model)
+        model = cell.model_type(**cell.inputs.settings, **cell.inputs.tables)
         return _validation_rows(model, cell) if cell.settings.task == "validate" else [_fit_row(model, cell)]
     except (SamplingError, ArithmeticError, np.linalg.LinAlgError) as error:
         return f"{type(error).__name__}: {error}"
 
 
-def _fit_row(model: BuiltinModel[Any], cell: Cell) -> dict[str, Any]:
+def _fit_row(model: Model, cell: Cell) -> dict[str, Any]:
     usual = [name for name, one in model.variables().items() if one.group == "posterior" and not one.optional]
     names = list(dict.fromkeys([*(cell.sampling.keep or usual), *cell.settings.variables]))
     sample_in_memory(
@@ -70,7 +70,7 @@ def _recovery(posterior: xr.Dataset, truth: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _validation_rows(model: BuiltinModel[Any], cell: Cell) -> Rows:
+def _validation_rows(model: Model, cell: Cell) -> Rows:
     result = combine([score_fold(*task) for task in fold_tasks(model, cell.settings.withhold, cell.sampling)])
     folds = result.folds
     common = {"converged": bool(folds["converged"].all()), "r_hat": folds["r_hat"].max()}
@@ -82,7 +82,8 @@ def _validation_rows(model: BuiltinModel[Any], cell: Cell) -> Rows:
     for group, scores in result.scores.groupby("group", sort=False):
         methods = scores.droplevel("group").to_dict("index")
         row = {"group": group, **(methods.get("model") or methods["model only"])}
-        row |= {f"baseline_{name}": value for name, value in methods.get("baseline", {}).items() if name != "n"}
+        for method in (method for method in methods if method not in ("model", "model only")):
+            row |= {f"{method}_{name}": value for name, value in methods[method].items() if name != "n"}
         if result.precision is not None and group in result.precision.index:
             row["precision_gain"] = result.precision.loc[group, "gain"]
         rows.append(row | common)

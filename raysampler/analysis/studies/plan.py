@@ -1,7 +1,8 @@
 """A study file, checked and expanded into its cells."""
 
-import inspect
 import json
+import os
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -13,17 +14,21 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, model_validator
 
 import raysampler
 from raysampler.analysis.fitting import parameter_counts, resample
 from raysampler.analysis.studies import calibration
 from raysampler.analysis.validation import Withholding, fold_tasks
-from raysampler.engine.runfile import _beside, read_run_file
+from raysampler.engine.origin import inputs_of
+from raysampler.engine.runfile import read_run_file, with_paths
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import InputError, suggest
-from raysampler.models.base import BuiltinModel, Inputs
-from raysampler.models.registry import model_class
+from raysampler.contract.base import check_keys, files_in
+from raysampler.contract.capabilities import Calibrates, Inputs, require, simulation_options
+from raysampler.contract.model import Model
+from raysampler.contract.options import check_options, options_of, typed, with_defaults
+from raysampler.contract.registry import model_class
 from raysampler.settings import Section, parse
 
 _MOST_TABULATED = 20
@@ -39,7 +44,7 @@ class Settings(Section):
     datasets: int = Field(default=200, ge=20)
     model: dict[str, Any] = {}
     sampling: dict[str, Any] = {}
-    sizes: dict[str, PositiveInt] = {}
+    sizes: dict[str, Any] = {}
     withhold: Withholding = Withholding()
 
     @model_validator(mode="after")
@@ -49,7 +54,7 @@ class Settings(Section):
         unused = {
             "fit": {"datasets", "withhold"},
             "validate": {"datasets", "variables"},
-            "calibrate": {"run", "model", "sizes", "variables", "withhold"},
+            "calibrate": {"run", "sizes", "variables", "withhold"},
         }[self.task]
         for key in sorted(unused & self.model_fields_set):
             raise ValueError(f"'{key}' has no effect on task = \"{self.task}\". Remove it, or change the task.")
@@ -64,18 +69,21 @@ class Cell:
 
     labels: dict[str, Any]
     settings: Settings
-    model_type: type[BuiltinModel[Any]]
+    model_type: type
     sampling: Sampling
     inputs: Inputs | None = None
     truth: xr.Dataset | None = None
+    files: tuple[Path, ...] = ()
+    """The input files, which no result may replace."""
 
     def fingerprint(self) -> str:
         """Changes with the settings, the data, the package's version and the model's code."""
         own = self.settings.model_dump(mode="json", include={"task", "variables", "withhold"})
         facts = [raysampler.__version__, _code_digest(self.model_type), own, self.sampling.model_dump(mode="json")]
-        digest = sha256(
-            json.dumps([*facts, self.inputs and self.inputs.settings], sort_keys=True, default=str).encode()
-        )
+        keys = self.inputs.settings if self.inputs else self.settings.model
+        digest = sha256(json.dumps([*facts, keys], sort_keys=True, default=str).encode())
+        for file in () if self.inputs and self.inputs.tables else self.files:
+            digest.update(file.read_bytes())
         for name, table in sorted(self.inputs.tables.items() if self.inputs else ()):
             digest.update(repr([name, *table.columns]).encode())
             digest.update(pd.util.hash_pandas_object(table, index=False).to_numpy().tobytes())
@@ -84,8 +92,16 @@ class Cell:
 
 @cache
 def _code_digest(model_type: type) -> str:
-    sources = sorted(Path(inspect.getfile(model_type)).parent.glob("*.py"))
-    return sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+    """Of the files of the class and its ancestors, each with its whole package. Code with no file never matches."""
+    digest = sha256(model_type.__qualname__.encode())
+    for module in (sys.modules[one.__module__] for one in model_type.__mro__):
+        file = Path(getattr(module, "__file__", None) or "")
+        if file.suffix == ".py" and file.is_file():
+            for source in sorted(file.parent.rglob("*.py")) if module.__package__ else [file]:
+                digest.update(source.read_bytes())
+        elif module.__name__ == "__main__":
+            digest.update(os.urandom(16))
+    return digest.hexdigest()
 
 
 def plan(document: Mapping[str, Any], folder: Path) -> list[Cell]:
@@ -138,32 +154,35 @@ def _cell(labels: dict[str, Any], settings: Settings, folder: Path, shared: dict
     truth = None
     if settings.run:
         run_file = read_run_file(folder / settings.run)
-        model_type, keys = model_class(run_file.kind), dict(run_file.model_keys)
+        model_type, keys = run_file.model_type, dict(run_file.model_keys)
         sampling = resample(run_file.sampling, settings.sampling)
     else:
-        model_type = model_class(str(settings.kind))
+        model_type = model_class(str(settings.kind), folder)
         if settings.task == "calibrate":
-            return Cell(
-                labels, settings, model_type, parse(Sampling, calibration.SAMPLING | settings.sampling, "sampling")
-            )
-        sampling = parse(Sampling, settings.sampling, "sampling")
-        for size in settings.sizes.keys() - model_type.sizes.keys():
-            raise InputError(f"Unknown key '{size}' in [sizes]. {suggest(size, model_type.sizes)}")
-        simulation = model_type.simulate(np.random.default_rng(sampling.seed), **{**model_type.sizes, **settings.sizes})
+            require(model_type, "calibration", Calibrates)
+            check_options(settings.model, options_of(model_type.calibration_case), "A calibration's [model]", "key")
+            sampling = parse(Sampling, calibration.SAMPLING | settings.sampling, "sampling")
+            return Cell(labels, settings, model_type, sampling)
+        sampling, options = parse(Sampling, settings.sampling, "sampling"), simulation_options(model_type)
+        check_options(settings.sizes, options, "[sizes]", "key")
+        sizes = {name: typed(options[name], f"sizes.{name}", size) for name, size in settings.sizes.items()}
+        simulation = model_type.simulate(np.random.default_rng(sampling.seed), **with_defaults(sizes, options))
         keys, truth = simulation.inputs.settings | simulation.inputs.tables, simulation.truth
 
-    changes = {
-        key: _beside(folder, value) if key in model_type.sources else value for key, value in settings.model.items()
-    }
-    model = model_type(**_merged(keys, changes))
+    keys = _merged(keys, with_paths(model_type, settings.model, folder))
+    check_keys(model_type, keys)
+    model = model_type(**keys)
     _check_task(model, settings, sampling)
-    inputs = model.inputs
+    inputs = inputs_of(model)
+    if inputs is None:  # a plain class reads its files again, wherever the worker starts
+        tables = {name: value for name, value in keys.items() if isinstance(value, pd.DataFrame)}
+        inputs = Inputs(with_paths(model_type, {key: keys[key] for key in keys if key not in tables}, Path.cwd()), tables)
     if settings.run:  # cells on the same data hold one copy of it
         inputs = shared.setdefault(repr([settings.run, settings.model]), inputs)
-    return Cell(labels, settings, model_type, sampling, inputs, truth)
+    return Cell(labels, settings, model_type, sampling, inputs, truth, tuple(files_in(list(keys.values()))))
 
 
-def _check_task(model: BuiltinModel[Any], settings: Settings, sampling: Sampling) -> None:
+def _check_task(model: Model, settings: Settings, sampling: Sampling) -> None:
     sampling.layout(model)
     if settings.task == "validate":
         next(fold_tasks(model, settings.withhold, sampling))

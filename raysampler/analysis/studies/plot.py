@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from raysampler.analysis.scores import CONFIDENCE_BINS, LEVEL
-from raysampler.analysis.tables import replacing
+from raysampler.analysis.destinations import replacing
 
 SEED = "sampling.seed"
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}

@@ -12,7 +12,8 @@ from raysampler.analysis.studies.calibration import calibration_table, ranks_by_
 from raysampler.analysis.studies.measures import Rows, measure
 from raysampler.analysis.studies.plan import Cell, plan
 from raysampler.analysis.studies.plot import plot_grid, plot_ranks
-from raysampler.analysis.tables import replacing, write_csv
+from raysampler.analysis.destinations import check_destination, check_outside_stores, replacing
+from raysampler.analysis.tables import write_csv
 from raysampler.engine.runfile import read_toml
 from raysampler.engine.tasks import run_tasks
 from raysampler.errors import InputError, SamplingError
@@ -36,10 +37,13 @@ def study(
     check_place(ray, address)
     cells = plan(source, Path()) if isinstance(source, Mapping) else plan(read_toml(Path(source)), Path(source).parent)
     folder = results_folder(source, output)
+    check_outside_stores(folder / "cells")
     try:
         (folder / "cells").mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot keep the study's results in {folder}: {error.strerror}. Choose another.") from None
+    for name in (TABLE, PLOT):
+        check_destination(folder / name, inputs=[cell.files for cell in cells])
 
     parts = [_parts(cell, folder / "cells") for cell in cells]
     tasks = {path: (cell, datasets) for cell, own in zip(cells, parts, strict=True) for path, datasets in own.items()}
