@@ -1,12 +1,35 @@
 """Bayesian space-time models, sampled by many chains on a Ray cluster.
 
-The names in `__all__` are the public interface. They load on first use, so that the command line starts quickly.
+The names in `__all__` load on first use, so that the command line starts quickly.
 """
 
 from importlib import import_module
 from typing import Any
 
 __version__ = "0.2.0"
+
+PUBLIC = (
+    "raysampler",
+    "raysampler.analysis.access",
+    "raysampler.analysis.figures.draws",
+    "raysampler.analysis.figures.maps",
+    "raysampler.analysis.figures.style",
+    "raysampler.contract.*",
+    "raysampler.errors",
+    "raysampler.models.*",
+    "raysampler.moves.**",
+    "raysampler.numerics.distributions",
+    "raysampler.numerics.jit",
+    "raysampler.numerics.small",
+    "raysampler.numerics.streams",
+    "raysampler.plots",
+    "raysampler.protocol",
+    "raysampler.readers",
+    "raysampler.settings",
+    "raysampler.spatial.*",
+    "raysampler.testing",
+)
+"""The public modules, where * is one level and ** is any. What they export or the docs describe keeps working."""
 
 _HOMES = {
     "Areal": "models.areal",

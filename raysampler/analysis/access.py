@@ -1,16 +1,13 @@
 """Reaching a run's draws: which variables, in what order, and where the work is done."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from raysampler.contract.model import Draw
 from raysampler.diagnostics.blocks import by_draw
-from raysampler.engine.cluster import connect
 from raysampler.engine.origin import GivenModel, method_of
 from raysampler.errors import InputError, suggest
 from raysampler.store.reading import as_run
@@ -74,19 +71,3 @@ def spaced_draws(posterior: xr.Dataset, names: Sequence[str], most: int) -> Iter
             arrays = {name: batch[name].values for name in names}
             for row in range(batch.sizes["draw"]):
                 yield {name: array[row] for name, array in arrays.items()}
-
-
-@contextmanager
-def dask_scheduler(address: str | None) -> Iterator[Any]:
-    """Threads here, or the workers of the Ray cluster at `address`."""
-    try:
-        if address is None:
-            yield "threads"
-        else:
-            with connect(address):
-                from ray.util.dask import ray_dask_get
-
-                yield ray_dask_get
-    except FileNotFoundError as error:
-        cure = "Put it where every node can read it, or leave out the address." if address else "Copy it again."
-        raise InputError(f"{getattr(error, 'cause', error)} {cure}") from None

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from raysampler.analysis.access import Names, Run, dask_scheduler, opened, select
+from raysampler.analysis.access import Names, Run, opened, select
 from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import FEWEST_DRAWS, Columns, in_batches
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.scale_reduction import multivariate_scale_reduction, scale_reduction
 from raysampler.engine.origin import GivenModel
+from raysampler.engine.reductions import reductions
 from raysampler.errors import InputError
 
 _MOST_JOINT = 300
@@ -34,7 +35,8 @@ def brooks_gelman(
     of each, as coda does by default. `variables` defaults to the identified ones. The multivariate factor covers the
     smallest of them, up to 300 parameters; its `variables` attribute names them. `multivariate_coda` is coda's form.
     """
-    chosen = [one for one in select(opened(run), variables, model) if parameter_count(one)]
+    run = opened(run)
+    chosen = [one for one in select(run, variables, model) if parameter_count(one)]
     chosen = [one for one in chosen if variables or one.attrs.get("identified", 1)]
     if not chosen or chosen[0].sizes["chain"] < 2:
         raise InputError("The Brooks-Gelman diagnostics compare chains: they need two or more, and a variable.")
@@ -42,7 +44,7 @@ def brooks_gelman(
         raise InputError(f"confidence is {confidence:g}, but should be between 0 and 1.")
     ends = _ends(lengths, chosen[0].sizes["draw"])
     windows = [slice(end - end // 2 if discard_half else 0, end) for end in ends]
-    with dask_scheduler(address) as scheduler:
+    with reductions(run, address) as scheduler:
         statistics = partial(in_batches, partial(_factors, windows=windows, confidence=confidence))
         results = apply_to_variables(statistics, chosen, scheduler)
 

@@ -1,6 +1,5 @@
 """Where results may be written: never in a store, nor over a run file or an input."""
 
-import errno
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -38,7 +37,7 @@ def check_outside_stores(path: Path) -> None:
     real = Path(os.path.realpath(path))
     for folder in (real, *real.parents, *Path(os.path.abspath(path)).parents):
         if any(os.path.exists(folder / key) for key in (ROOT, PROGRESS, f"{PRIVATE}/checkpoints")):
-            raise InputError(f"{path} is inside the store {folder}, which only its run may write. Choose another place.")
+            raise InputError(f"{path} is inside the store {folder}. Write it somewhere outside.")
 
 
 def _role(path: Path, attrs: dict[Any, Any], inputs: list[Path]) -> str | None:
@@ -66,9 +65,5 @@ def replacing(path: str | Path) -> Iterator[Path]:
     try:
         yield temporary
         temporary.replace(path)
-    except OSError as error:
-        if error.errno != errno.ENOSPC:
-            raise
-        raise InputError(f"Cannot write {path}: the disk is full. Make room, or choose another place.") from None
     finally:
         temporary.unlink(missing_ok=True)

@@ -13,11 +13,11 @@ import pyarrow.parquet as pq
 import xarray as xr
 
 from raysampler.analysis.access import Names, Run, opened, select
-from raysampler.analysis.summary import QUANTILES, Estimates, summarise
 from raysampler.analysis.destinations import check_destination, replacing
+from raysampler.analysis.summary import QUANTILES, Estimates, summarise
 from raysampler.analysis.tables import write_csv
-from raysampler.engine.origin import GivenModel
 from raysampler.diagnostics.labels import parameter_dims
+from raysampler.engine.origin import GivenModel
 from raysampler.errors import InputError
 
 SUFFIXES = {"csv": ".csv", "parquet": ".parquet", "netcdf": ".nc"}

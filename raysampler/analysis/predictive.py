@@ -9,8 +9,8 @@ import xarray as xr
 
 from raysampler.analysis.access import Run, posterior_of, spaced_draws
 from raysampler.analysis.scores import group_column
-from raysampler.contract.model import Draw
 from raysampler.contract.capabilities import DrawsPrior, Replicates, require
+from raysampler.contract.model import Draw
 from raysampler.engine.origin import GivenModel, load_model
 from raysampler.errors import InputError
 from raysampler.store.reading import as_run

@@ -9,22 +9,24 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from raysampler.analysis.access import Run, posterior_of, reducing, select
+from raysampler.analysis.access import Run, posterior_of, select
+from raysampler.analysis.destinations import check_destination, replacing
 from raysampler.analysis.figures import page
 from raysampler.analysis.figures.chains import find_parameters, key_parameters, traces
 from raysampler.analysis.figures.maps import find_shapes
-from raysampler.analysis.summary import QUANTILES
-from raysampler.analysis.destinations import check_destination, replacing
 from raysampler.analysis.standing import advice, progress_of, stored_verdict
+from raysampler.analysis.summary import QUANTILES
 from raysampler.analysis.tables import as_cell
 from raysampler.contract.capabilities import Gallery, Illustrates, require
 from raysampler.contract.options import check_options, options_of
-from raysampler.engine.origin import GivenModel, cautions, find_class, method_of, model_flag, need_class
 from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import describe
 from raysampler.diagnostics.labels import parameter_dims, parameter_labels
 from raysampler.diagnostics.verdict import Verdict, judge
-from raysampler.engine.progress import Progress, step_table
+from raysampler.engine import progress as progress_module
+from raysampler.engine.origin import GivenModel, cautions, find_class, method_of, model_flag, need_class
+from raysampler.engine.progress import Progress
+from raysampler.engine.reductions import reductions
 from raysampler.engine.sampling import Until
 from raysampler.errors import InputError
 from raysampler.store.reading import as_run
@@ -58,13 +60,15 @@ def report(
     if output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report is a web page, but the output is {output}. Give a name that ends in .html.")
     posterior, progress, model_type = posterior_of(run), progress_of(run), find_class(run, model)
-    with reducing(address):
+    with reductions(run, address):
         gallery = _gallery(run, model, outlines, outline_id, options)
         targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
         verdict = stored_verdict(run, progress) or judge(posterior, targets.rhat, targets.ess)
         # The two halves of a symmetric matrix have the same diagnostics, and one trace is enough.
         worst = list({(one.rhat, one.ess_bulk): one.label for one in reversed(verdict.worst)}.values())[::-1]
-        chains = [("Key parameters", partial(traces, run, key_parameters(run, getattr(model_type, "key_variables", ()))))]
+        chains = [
+            ("Key parameters", partial(traces, run, key_parameters(run, getattr(model_type, "key_variables", ()))))
+        ]
         if worst:
             chains.append(("The parameters that mix worst", partial(traces, run, worst[:_WORST_TRACES])))
         doubt = page.note("The run has not converged, so these figures are provisional.") * (not verdict.converged)
@@ -104,7 +108,9 @@ def _figures(gallery: Gallery) -> str:
     for name, make in gallery:
         try:
             made = make()
-            parts.append(page.heading(name) + (_table(made) if isinstance(made, pd.DataFrame) else page.picture(made, name)))
+            parts.append(
+                page.heading(name) + (_table(made) if isinstance(made, pd.DataFrame) else page.picture(made, name))
+            )
         except InputError as error:
             parts.append(page.heading(name) + page.note(f"Not shown. {error}"))
     return "".join(parts)
@@ -118,6 +124,7 @@ def _table(table: pd.DataFrame) -> str:
 
 
 def _steps(run: xr.DataTree) -> str:
+    step_table = getattr(progress_module, "step_table", lambda _: pd.DataFrame())
     steps = step_table(run.attrs["store"]) if "store" in run.attrs else pd.DataFrame()
     if steps.empty:
         return ""

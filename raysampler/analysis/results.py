@@ -8,13 +8,14 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from raysampler.analysis.access import Run, posterior_of, reducing
+from raysampler.analysis.access import Run, posterior_of
 from raysampler.analysis.destinations import check_destination, replacing
 from raysampler.analysis.export import for_netcdf
 from raysampler.analysis.tables import WRITERS
 from raysampler.contract.capabilities import ResultTable, Tabulates, require
 from raysampler.contract.options import check_options, options_of
 from raysampler.engine.origin import GivenModel, method_of, need_class
+from raysampler.engine.reductions import reductions
 from raysampler.errors import InputError, suggest
 from raysampler.store.reading import as_run
 
@@ -45,7 +46,7 @@ def table(
         if output.suffix.lower() not in (*WRITERS, ".nc"):
             raise InputError(f"Cannot tell what to write to {output}. End its name in {', '.join(WRITERS)} or .nc.")
     posterior_of(run)
-    with reducing(address):
+    with reductions(run, address):
         result = make(run, **options)
         result = result.compute() if isinstance(result, xr.Dataset) else result
     if output is not None:

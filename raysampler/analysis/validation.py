@@ -13,13 +13,13 @@ from raysampler.analysis.access import spaced_draws
 from raysampler.analysis.fitting import check_place, convergence_columns, fit, parameter_counts, resample
 from raysampler.analysis.scores import LEVEL, confidence_table, sample_forecast, score_table
 from raysampler.analysis.tables import as_text
+from raysampler.contract.capabilities import Fold, KnowsPrecision, Validates, lacking, require
+from raysampler.contract.model import Model
+from raysampler.engine.origin import for_workers
 from raysampler.engine.runfile import read_run_file
 from raysampler.engine.sampling import Sampling
 from raysampler.engine.tasks import run_tasks
 from raysampler.errors import InputError
-from raysampler.contract.capabilities import Fold, KnowsPrecision, Validates, lacking, require
-from raysampler.contract.model import Model
-from raysampler.engine.origin import for_workers
 from raysampler.settings import Section, parse
 
 _PREDICTIVE_DRAWS = 1000

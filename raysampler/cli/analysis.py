@@ -44,8 +44,8 @@ def summary(
     model: ModelName = None,
 ) -> None:
     """Show means, sds, quantiles, Monte Carlo errors, ESS and R-hat, of a live run too."""
-    from raysampler.analysis.summary import QUANTILES, summarise
     from raysampler.analysis.destinations import check_destination
+    from raysampler.analysis.summary import QUANTILES, summarise
     from raysampler.analysis.tables import as_text, write_csv
     from raysampler.engine.origin import cautions, reworded
     from raysampler.store.reading import open_run
@@ -125,8 +125,8 @@ def validate(
     """Withhold data, refit, and score the predictions beside a naive baseline."""
     from raysampler.analysis.destinations import check_destination
     from raysampler.analysis.tables import write_csv
-    from raysampler.engine.runfile import read_run_file
     from raysampler.analysis.validation import validate as withhold_and_score
+    from raysampler.engine.runfile import read_run_file
 
     file = read_run_file(run_file)
     if csv and predictions and csv.resolve() == predictions.resolve():

@@ -13,8 +13,8 @@ from raysampler.cli import runs
 from raysampler.cli.options import NoRay
 from raysampler.cli.own_options import own_options
 from raysampler.contract.options import Option, check_options, flag, with_defaults
-from raysampler.errors import InputError, suggest
 from raysampler.contract.registry import kinds, model_class
+from raysampler.errors import InputError, suggest
 
 LARGE_TABLE_ROWS = 2_000_000
 
@@ -87,7 +87,9 @@ def _copy_demo(kind: str, folder: Path, example: str | None) -> None:
     source = demo_folder(model_class(kind))
     others = [path.parent.name for path in source.glob("*/run.toml")]
     if example and example not in others:
-        raise InputError(f"{kind} has no example '{example}'. {suggest(example, others) if others else 'Leave it out.'}")
+        raise InputError(
+            f"{kind} has no example '{example}'. {suggest(example, others) if others else 'Leave it out.'}"
+        )
     files = [file for file in (source / (example or "")).iterdir() if file.is_file()]
     _make_room(folder, [file.name for file in files])
     for file in files:

@@ -10,6 +10,7 @@ import typer
 from raysampler import __version__
 from raysampler.cli import analysis, describe, examples, report, runs
 from raysampler.cli.own_options import with_own_options
+from raysampler.cli.process import guarded
 from raysampler.errors import InputError, SamplingError
 
 app = typer.Typer(
@@ -34,7 +35,8 @@ def _options(
     """Bayesian space-time models, sampled by many chains on a Ray cluster. Start with `raysampler demo`."""
 
 
-for command in (examples.demo, examples.init, describe.check, *runs.COMMANDS, analysis.summary):
+_runs = getattr(runs, "COMMANDS", (runs.run, runs.resume, runs.status))
+for command in (examples.demo, examples.init, describe.check, *_runs, analysis.summary):
     app.command()(command)
 app.command(cls=with_own_options(report.report_options))(report.report)
 app.command(cls=with_own_options())(report.table)
@@ -48,8 +50,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Chains and Dask bring their own threads, and an idle BLAS pool only slows the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    try:
-        app(prog_name="raysampler")
-    except (InputError, SamplingError) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    with guarded():
+        try:
+            app(prog_name="raysampler")
+        except (InputError, SamplingError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)

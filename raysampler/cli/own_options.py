@@ -59,7 +59,10 @@ def own_options(context: typer.Context, options: Mapping[str, Option], owner: st
         if name not in options and name.startswith("no_") and texts == [None]:
             name, texts = name[3:], ["false"]
         if name not in options:
-            flags = [*map(flag, options), *(one for known in context.command.params for one in known.opts if "-" in one)]
+            flags = [
+                *map(flag, options),
+                *(one for known in context.command.params for one in known.opts if "-" in one),
+            ]
             raise InputError(f"{given} is not an option of {owner}. {suggest(given, flags)}")
         if None in texts and not isinstance(options[name].default, bool):
             raise InputError(f"{given} needs a value. {options[name].help}".strip())

@@ -1,15 +1,15 @@
 """All that the engine knows about a model."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 from functools import cache
 from hashlib import blake2b
-from typing import Any, Literal, ParamSpec, Protocol, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
 from raysampler.contract.steps import Meter
 from raysampler.numerics.threads import share
+from raysampler.store.variable import Variable as Variable
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -19,20 +19,6 @@ State = dict[str, np.ndarray]
 
 Draw = Mapping[str, Any]
 """One draw of some stored variables, by name."""
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A stored quantity. `dims` leaves out chain and draw.
-
-    Only `identified` variables of the posterior group decide convergence. An `optional` one is stored on request.
-    """
-
-    dims: tuple[str, ...] = ()
-    dtype: str = "float64"
-    identified: bool = True
-    optional: bool = False
-    group: Literal["posterior", "sample_stats", "log_likelihood"] = "posterior"
 
 
 class Sweep:

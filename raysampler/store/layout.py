@@ -13,8 +13,8 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from raysampler.contract.model import Variable
 from raysampler.errors import InputError
+from raysampler.store.variable import Variable
 
 FORMAT_VERSION = 1
 ROOT = "zarr.json"

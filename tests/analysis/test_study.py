@@ -18,7 +18,7 @@ SAMPLING = {"chains": 2, "warmup": 0, "draws": 100}
 def measured(monkeypatch):
     """Makes the toy a built-in kind, and lists the cells that are computed."""
     for module in (plan, runfile):
-        monkeypatch.setattr(module, "model_class", lambda kind: Toy)
+        monkeypatch.setattr(module, "model_class", lambda *_: Toy)
     cells, measure = [], runner.measure
     monkeypatch.setattr(runner, "measure", lambda cell, datasets: cells.append(cell.labels) or measure(cell, datasets))
     return cells

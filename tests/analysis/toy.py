@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from raysampler.contract.base import ModelSettings, RunFileModel
+from raysampler.contract.capabilities import Fold, Inputs, Simulation
 from raysampler.contract.model import Variable
-from raysampler.models.base import BuiltinModel, Fold, Inputs, ModelSettings, Simulation
 
 
 class ToySettings(ModelSettings):
@@ -17,7 +18,7 @@ class ToySettings(ModelSettings):
     fails: bool = False
 
 
-class Toy(BuiltinModel[ToySettings]):
+class Toy(RunFileModel[ToySettings]):
     kind = "toy"
     settings_type = ToySettings
     sources = ("data",)

@@ -58,7 +58,7 @@ def test_from_a_run_file_to_a_summary(kind, source, tmp_path):
 
 def test_sizes_are_options(tmp_path):
     assert "--areas 12 --steps 3" in call("simulate", "areal", tmp_path, "--areas", "12", "--steps=3", "--units", "90")
-    with pytest.raises(InputError, match="Its sizes are areas"):
+    with pytest.raises(InputError, match="--sites is not an option of `simulate areal`"):
         call("simulate", "areal", tmp_path / "other", "--sites", "12")
     with pytest.raises(InputError, match="already exists"):
         call("simulate", "areal", tmp_path)

@@ -8,12 +8,12 @@ import xarray as xr
 
 from raysampler.analysis.access import spaced_draws
 from raysampler.analysis.predictive import replicate_needs
+from raysampler.contract.capabilities import Replicates, lacking
 from raysampler.contract.model import Draw
 from raysampler.diagnostics.convergence import diagnose
 from raysampler.diagnostics.uniformity import fractional_ranks, uniformity_p_value
 from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
-from raysampler.contract.capabilities import Replicates, lacking
 
 SAMPLING = {"chains": 1, "warmup": 200, "draws": 100, "thin": 8}
 """Ranks need nearly independent draws, so these defaults keep few and thin hard."""
@@ -53,9 +53,7 @@ def _rank_case(simulated: tuple[Any, Draw], sampling: Sampling, rng: np.random.G
     return case
 
 
-def _misfits(
-    model: Any, posterior: xr.Dataset, truth: Draw, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
+def _misfits(model: Any, posterior: xr.Dataset, truth: Draw, rng: np.random.Generator) -> tuple[np.ndarray, float]:
     """The distance from the data to a replicate, for each draw and for the truth.
 
     A sampler that ignored the data would rank every parameter uniformly, but not this.

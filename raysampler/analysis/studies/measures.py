@@ -11,24 +11,20 @@ from raysampler.analysis.scores import LEVEL
 from raysampler.analysis.studies.calibration import rank_cases
 from raysampler.analysis.studies.plan import Cell
 from raysampler.analysis.validation import combine, fold_tasks, score_fold
+from raysampler.contract.model import Model
 from raysampler.diagnostics.labels import parameter_dims, parameter_labels
 from raysampler.engine.memory import sample_in_memory
 from raysampler.engine.sampling import Sampling
-from raysampler.errors import SamplingError
-from raysampler.contract.model import Model
 
 Rows = list[dict[str, Any]]
 
 
-def measure(cell: Cell, datasets: range) -> Rows | str:
-    """A cell's rows, or the ranks of some of a calibration's data sets. A failed fit gives its reason."""
-    try:
-        if cell.inputs is None:
-            return rank_cases(cell.model_type, cell.sampling, datasets, **cell.settings.model)
-        model = cell.model_type(**cell.inputs.settings, **cell.inputs.tables)
-        return _validation_rows(model, cell) if cell.settings.task == "validate" else [_fit_row(model, cell)]
-    except (SamplingError, ArithmeticError, np.linalg.LinAlgError) as error:
-        return f"{type(error).__name__}: {error}"
+def measure(cell: Cell, datasets: range) -> Rows:
+    """A cell's rows, or the ranks of some of a calibration's data sets."""
+    if cell.inputs is None:
+        return rank_cases(cell.model_type, cell.sampling, datasets, **cell.settings.model)
+    model = cell.model_type(**cell.inputs.settings, **cell.inputs.tables)
+    return _validation_rows(model, cell) if cell.settings.task == "validate" else [_fit_row(model, cell)]
 
 
 def _fit_row(model: Model, cell: Cell) -> dict[str, Any]:

@@ -20,15 +20,15 @@ import raysampler
 from raysampler.analysis.fitting import parameter_counts, resample
 from raysampler.analysis.studies import calibration
 from raysampler.analysis.validation import Withholding, fold_tasks
-from raysampler.engine.origin import inputs_of
-from raysampler.engine.runfile import read_run_file, with_paths
-from raysampler.engine.sampling import Sampling
-from raysampler.errors import InputError, suggest
 from raysampler.contract.base import check_keys, files_in
 from raysampler.contract.capabilities import Calibrates, Inputs, require, simulation_options
 from raysampler.contract.model import Model
 from raysampler.contract.options import check_options, options_of, typed, with_defaults
 from raysampler.contract.registry import model_class
+from raysampler.engine.origin import inputs_of
+from raysampler.engine.runfile import read_run_file, with_paths
+from raysampler.engine.sampling import Sampling
+from raysampler.errors import InputError, suggest
 from raysampler.settings import Section, parse
 
 _MOST_TABULATED = 20
@@ -176,7 +176,9 @@ def _cell(labels: dict[str, Any], settings: Settings, folder: Path, shared: dict
     inputs = inputs_of(model)
     if inputs is None:  # a plain class reads its files again, wherever the worker starts
         tables = {name: value for name, value in keys.items() if isinstance(value, pd.DataFrame)}
-        inputs = Inputs(with_paths(model_type, {key: keys[key] for key in keys if key not in tables}, Path.cwd()), tables)
+        inputs = Inputs(
+            with_paths(model_type, {key: keys[key] for key in keys if key not in tables}, Path.cwd()), tables
+        )
     if settings.run:  # cells on the same data hold one copy of it
         inputs = shared.setdefault(repr([settings.run, settings.model]), inputs)
     return Cell(labels, settings, model_type, sampling, inputs, truth, tuple(files_in(list(keys.values()))))

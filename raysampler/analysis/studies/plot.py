@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from raysampler.analysis.scores import CONFIDENCE_BINS, LEVEL
 from raysampler.analysis.destinations import replacing
+from raysampler.analysis.scores import CONFIDENCE_BINS, LEVEL
 
 SEED = "sampling.seed"
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}

@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from raysampler.analysis.destinations import check_destination, check_outside_stores, replacing
 from raysampler.analysis.fitting import check_place
 from raysampler.analysis.studies.calibration import calibration_table, ranks_by_variable
 from raysampler.analysis.studies.measures import Rows, measure
 from raysampler.analysis.studies.plan import Cell, plan
 from raysampler.analysis.studies.plot import plot_grid, plot_ranks
-from raysampler.analysis.destinations import check_destination, check_outside_stores, replacing
 from raysampler.analysis.tables import write_csv
 from raysampler.engine.runfile import read_toml
-from raysampler.engine.tasks import run_tasks
+from raysampler.engine.tasks import FailedTask, try_tasks
 from raysampler.errors import InputError, SamplingError
 
 TABLE, PLOT = "table.csv", "plot.png"
@@ -53,9 +53,9 @@ def study(
     say(f"{len(tasks)} tasks, of which {len(results)} are already done.")
     failures: list[str] = []
     arguments = [tasks[path] for path in waiting]
-    for position, rows in run_tasks(measure, arguments, ray=ray, address=address) if waiting else ():
+    for position, rows in try_tasks(measure, arguments, ray=ray, address=address) if waiting else ():
         path = waiting[position]
-        if isinstance(rows, str):
+        if isinstance(rows, FailedTask):
             failures.append(f"{_name(tasks[path][0]) or 'the study'}: {rows}")
             say(f"Failed: {failures[-1]}")
             continue
