@@ -1,6 +1,7 @@
 """Imports point one way, models are plug-ins, and what is public stays where it is."""
 
 import ast
+import os
 import pkgutil
 import re
 import shutil
@@ -12,6 +13,7 @@ import pytest
 
 import raysampler
 from raysampler.models.registry import KINDS
+from raysampler.numerics.kernel_cache import _cache_root
 from tests.support.processes import REPOSITORY, environment
 
 PACKAGE = REPOSITORY / "raysampler"
@@ -81,6 +83,7 @@ WITHOUT = """
 import raysampler as rs, raysampler.plots, sys
 from raysampler.cli.main import app
 from raysampler.contract.registry import kinds
+from raysampler.numerics.kernel_cache import _cache_root
 from tests.support.small import small_model
 
 assert rs.__file__.startswith(sys.argv[1]) and kinds(built_in=True) == tuple(sys.argv[2:])
@@ -102,10 +105,9 @@ def test_the_others_work_without_one_model(kind, tmp_path):
     (metadata := tmp_path / "raysampler-0.dist-info").mkdir()
     (metadata / "METADATA").write_text("Name: raysampler\nVersion: 0")
     (metadata / "entry_points.txt").write_text("\n".join(["[raysampler.models]", *entries]))
-    cache = {"NUMBA_CACHE_DIR": str(import_module("raysampler.numerics.kernel_cache").folder())}
-    subprocess.run(
-        [sys.executable, "-c", WITHOUT, tmp_path, *others], cwd=tmp_path, env=environment() | cache, check=True
-    )
+    cache = {"NUMBA_CACHE_DIR": str(_cache_root(os.environ.get("NUMBA_CACHE_DIR", "")))}
+    command = [sys.executable, "-c", WITHOUT, tmp_path, *others]
+    subprocess.run(command, cwd=tmp_path, env=environment() | cache, check=True)
 
 
 def is_public(module):

@@ -15,7 +15,7 @@ from raysampler.analysis.figures import page
 from raysampler.analysis.figures.chains import find_parameters, key_parameters, traces
 from raysampler.analysis.figures.maps import find_shapes
 from raysampler.analysis.standing import advice, progress_of, stored_verdict
-from raysampler.analysis.summary import QUANTILES
+from raysampler.analysis.summary import QUANTILES, superchains_of
 from raysampler.analysis.tables import as_cell
 from raysampler.contract.capabilities import Gallery, Illustrates, require
 from raysampler.contract.options import check_options, options_of
@@ -63,7 +63,9 @@ def report(
     with reductions(run, address):
         gallery = _gallery(run, model, outlines, outline_id, options)
         targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
-        verdict = stored_verdict(run, progress) or judge(posterior, targets.rhat, targets.ess)
+        verdict = stored_verdict(run, progress) or judge(
+            posterior, targets.rhat, targets.ess, superchains=superchains_of(run)
+        )
         # The two halves of a symmetric matrix have the same diagnostics, and one trace is enough.
         worst = list({(one.rhat, one.ess_bulk): one.label for one in reversed(verdict.worst)}.values())[::-1]
         chains = [

@@ -15,6 +15,7 @@ from raysampler.diagnostics.convergence import Columns, describe_series, in_batc
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.nested import can_nest
 from raysampler.diagnostics.verdict import FAULT_COLUMNS, Tally, Verdict, find_faults, identified
+from raysampler.engine.origin import GivenModel
 from raysampler.engine.reductions import reductions
 from raysampler.engine.sampling import Until
 from raysampler.errors import InputError
@@ -71,13 +72,14 @@ def summary(
     *,
     quantiles: Sequence[float] = QUANTILES,
     address: str | None = None,
+    model: GivenModel = None,
 ) -> pd.DataFrame:
     """A row for each parameter: mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS, and R-hat.
 
     Draws are read a block of parameters at a time, on the Ray cluster at `address`, on a Ray that is already running,
     or else on local threads. In a run with superchains, R-hat is nested.
     """
-    return pd.concat(summarise(run, variables, quantiles=quantiles, address=address).parts())
+    return pd.concat(summarise(run, variables, quantiles=quantiles, address=address, model=model).parts())
 
 
 def summarise(
@@ -86,13 +88,14 @@ def summarise(
     *,
     quantiles: Sequence[float] = QUANTILES,
     address: str | None = None,
+    model: GivenModel = None,
 ) -> Summary:
     """The same statistics by variable, with the verdict against the run's own convergence targets."""
     for quantile in quantiles:
         if not 0 <= quantile <= 1:
             raise InputError(f"The quantile {quantile:g} is not between 0 and 1. Write 5% as 0.05.")
     run = opened(run)
-    chosen = [variable for variable in select(run, variables) if parameter_count(variable)]
+    chosen = [variable for variable in select(run, variables, model) if parameter_count(variable)]
     if not chosen:
         raise InputError("The chosen variables have no parameters in this model. Choose others.")
     targets = Until.model_validate_json(run.attrs.get("targets", "{}"))

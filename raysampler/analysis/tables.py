@@ -54,9 +54,7 @@ def write_workbook(table: pd.DataFrame, path: Path) -> None:
 
     flat = _flat(table)
     if len(flat) >= _SHEET_ROWS or flat.shape[1] > _SHEET_COLUMNS:
-        raise InputError(
-            f"{len(flat):,} rows of {flat.shape[1]:,} do not fit on a sheet. Write a .csv or .parquet file."
-        )
+        raise InputError(f"{len(flat):,} rows of {flat.shape[1]:,} do not fit on a sheet. Use .csv or .parquet.")
     book = Workbook(write_only=True)
     sheet = book.create_sheet("table")
     sheet.freeze_panes = "A2"

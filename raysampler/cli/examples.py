@@ -16,6 +16,7 @@ from raysampler.contract.options import Option, check_options, flag, with_defaul
 from raysampler.contract.registry import kinds, model_class
 from raysampler.errors import InputError, suggest
 
+FIRST_KIND = next(iter(kinds()), "")
 LARGE_TABLE_ROWS = 2_000_000
 
 Kind = Annotated[str, typer.Argument(metavar="KIND", help=f"The model: {', '.join(kinds())}, or module:Class.")]
@@ -24,7 +25,7 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty fold
 
 
 def demo(
-    kind: Kind = next(iter(kinds()), ""),
+    kind: Kind = FIRST_KIND,
     folder: Annotated[
         Path | None, typer.Option("--dir", help="A folder for the results.  [default: raysampler-demo-KIND]")
     ] = None,
