@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from raysampler.analysis.destinations import check_destination, replacing
 from raysampler.analysis.figures import page
 from raysampler.analysis.figures.chains import find_parameters, key_parameters, traces
 from raysampler.analysis.figures.maps import find_shapes
-from raysampler.analysis.standing import advice, progress_of, stored_verdict
+from raysampler.analysis.standing import advice, cautions_on, progress_of, stored_verdict
 from raysampler.analysis.summary import QUANTILES, superchains_of
 from raysampler.analysis.tables import as_cell
 from raysampler.contract.capabilities import Gallery, Illustrates, require
@@ -24,7 +25,7 @@ from raysampler.diagnostics.convergence import describe
 from raysampler.diagnostics.labels import parameter_dims, parameter_labels
 from raysampler.diagnostics.verdict import Verdict, judge
 from raysampler.engine import progress as progress_module
-from raysampler.engine.origin import GivenModel, cautions, find_class, method_of, model_flag, need_class
+from raysampler.engine.origin import GivenModel, find_class, method_of, model_flag, need_class
 from raysampler.engine.progress import Progress
 from raysampler.engine.reductions import reductions
 from raysampler.engine.sampling import Until
@@ -77,8 +78,8 @@ def report(
         sections = {"Results": doubt + _figures(gallery)} if gallery else {}
         sections |= {"Chains": _figures(chains) + _steps(run), "Summary": _summary(run, verdict)}
         opening = page.paragraph(note) * bool(note)
-        opening += page.verdict_box(advice(run, verdict, progress, model), verdict.converged)
-        opening += page.caution_box(cautions(run, model))
+        verdict = replace(verdict, cautions=cautions_on(run, model))
+        opening += page.verdict_box(advice(run, verdict, progress, model), verdict.converged and not verdict.cautions)
     if model_type is None and "store" in run.attrs:
         opening += page.note(f"For any figures and checks of the model's own, add `{model_flag(run.attrs).strip()}`.")
     kind = run.attrs.get("kind", "custom")

@@ -28,11 +28,19 @@ def stored_verdict(run: xr.DataTree, progress: Progress | None) -> Verdict | Non
     return stored if (stored.chains, stored.draws, stored.parameters, stored.checked) == size else None
 
 
+def cautions_on(run: xr.DataTree, model: GivenModel = None) -> tuple[str, ...]:
+    """The model's cautions. Without its class, those that the run ended with."""
+    if find_class(run, model):
+        return tuple(cautions(run, model))
+    progress = progress_of(run)
+    return Verdict.from_json(progress.verdict).cautions if progress and progress.verdict else ()
+
+
 def warnings_for(run: xr.DataTree, model: GivenModel = None) -> list[str]:
     """What must go with results that carry no diagnostics of their own."""
     verdict = stored_verdict(run, progress_of(run))
     doubts = [] if verdict and verdict.converged else ["the run has not converged, so these results are provisional."]
-    return [f"Caution: {line}" for line in (*doubts, *cautions(run, model))]
+    return [f"Caution: {line}" for line in (*doubts, *cautions_on(run, model))]
 
 
 def advice(run: xr.DataTree, verdict: Verdict, progress: Progress | None, model: GivenModel = None) -> list[str]:

@@ -1,5 +1,6 @@
 """The commands that turn draws into answers. Imports wait until a command runs, so that --help is quick."""
 
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -45,9 +46,10 @@ def summary(
 ) -> None:
     """Show means, sds, quantiles, Monte Carlo errors, ESS and R-hat, of a live run too."""
     from raysampler.analysis.destinations import check_destination
+    from raysampler.analysis.standing import cautions_on
     from raysampler.analysis.summary import QUANTILES, summarise
     from raysampler.analysis.tables import as_text, write_csv
-    from raysampler.engine.origin import cautions, reworded
+    from raysampler.engine.origin import reworded
     from raysampler.store.reading import open_run
 
     run = open_run(store)
@@ -66,10 +68,12 @@ def summary(
             f"Showing {len(shown):,} of {total:,} rows: each variable's first, and the lowest ESS of its rest."
             + ("" if csv else " For more, use --variable, --rows or --csv.")
         )
+    cautions = cautions_on(run, model)
     if result.verdict:
         scope = "Of the chosen variables only:\n" if variables else ""
-        typer.echo(f"\n{scope}" + reworded("\n".join(result.verdict.lines(store)), run.attrs))
-    for caution in cautions(run, model):
+        lines = replace(result.verdict, cautions=cautions).lines(store)
+        typer.echo(f"\n{scope}" + reworded("\n".join(lines), run.attrs))
+    for caution in () if result.verdict else cautions:
         typer.echo(f"Caution: {caution}")
     unjudged = [str(one.variable.name) for one in result.estimates if not one.variable.attrs.get("identified", 1)]
     if unjudged:

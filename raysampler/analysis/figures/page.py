@@ -53,11 +53,6 @@ def verdict_box(lines: Sequence[str], converged: bool) -> str:
     return f'<div class="verdict{" converged" * converged}">{body.replace("</ul><ul>", "")}</div>\n'
 
 
-def caution_box(cautions: Sequence[str]) -> str:
-    lines = ["Caution: the model may not suit these data.", *cautions]
-    return f'<div class="verdict">{"".join(map(paragraph, lines))}</div>\n' * bool(cautions)
-
-
 def heading(text: str) -> str:
     return f"<h3>{escape(text)}</h3>\n"
 
