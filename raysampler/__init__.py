@@ -10,7 +10,6 @@ __version__ = "0.2.0"
 
 PUBLIC = (
     "raysampler",
-    "raysampler.analysis.access",
     "raysampler.analysis.figures.draws",
     "raysampler.analysis.figures.maps",
     "raysampler.analysis.figures.style",
@@ -18,8 +17,11 @@ PUBLIC = (
     "raysampler.errors",
     "raysampler.models.*",
     "raysampler.moves.**",
+    "raysampler.numerics.combination",
     "raysampler.numerics.distributions",
     "raysampler.numerics.jit",
+    "raysampler.numerics.lapack",
+    "raysampler.numerics.simd",
     "raysampler.numerics.small",
     "raysampler.numerics.streams",
     "raysampler.plots",

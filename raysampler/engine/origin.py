@@ -77,10 +77,10 @@ def reworded(text: str, attrs: Mapping[str, Any]) -> str:
         flag = model_flag(attrs)
         if "RUN.toml" not in flag and "MODULE:" not in flag:
             return f"{found[0][:-1]}{flag}`"
-        draws = f", draws={found[2]}" if found[2] else ""
-        return f"`raysampler.resume({found[1].strip(chr(39))!r}, model=...{draws})`"
+        counts = re.sub(r" --(\w+) ", r", \1=", found[2])
+        return f"`raysampler.resume({found[1].strip(chr(39))!r}, model=...{counts})`"
 
-    return re.sub(r"`raysampler resume ([^`]+?)(?: --draws (\d+))?`", call, text)
+    return re.sub(r"`raysampler resume ([^`]+?)((?: --\w+ \d+)*)`", call, text)
 
 
 def find_class(run: xr.DataTree | Location, model: GivenModel = None) -> Any:

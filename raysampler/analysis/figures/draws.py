@@ -17,14 +17,15 @@ from raysampler.store.reading import as_run
 MOST_DRAWS = 4000
 
 
-def opened(source: Run, kind: str, *needs: str, most: int | None = MOST_DRAWS) -> xr.DataTree:
-    """A run of one model that kept the variables in `needs`, thinned to about `most` draws over all chains."""
+def opened(source: Run, kind: str | None, *needs: str, most: int | None = MOST_DRAWS) -> xr.DataTree:
+    """A run of this `kind` (any if None) that kept the variables in `needs`, thinned to about `most` draws in all."""
     run = as_run(source)
-    check_kind(run, kind)
+    if kind:
+        check_kind(run, kind)
     posterior = posterior_of(run)
     for name in needs:
         if name not in posterior:
-            raise InputError(f"This plot needs '{name}', which the run did not keep. Sample again with it in `keep`.")
+            raise InputError(f"This needs '{name}', which the run did not keep. Sample again with it in `keep`.")
     return thinned(run, most) if most else run
 
 
