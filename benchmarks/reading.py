@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import raysampler as rs
 from raysampler.cli.runs import check
-from raysampler.models.rollcall.synthetic import seat_members
+from raysampler.models.rollcall.simulation import seat_members
 
 DEMOS = Path(rs.__file__).parent / "models"
 CAP = 2 * 10**9

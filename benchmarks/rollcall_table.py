@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from raysampler.contract.capabilities import Fold
 from raysampler.contract.model import Sweep
 from raysampler.diagnostics.convergence import diagnose
-from raysampler.models.base import Fold
 from raysampler.models.rollcall import Rollcall
 
 MODELS = {"mksbp": "M6", "ksbp": "M5", "graphical": "M4", "independent": "M3", "car": "M2", "car_regression": "M1"}

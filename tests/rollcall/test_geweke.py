@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from raysampler.models.rollcall import sampler as sampler_module
-from raysampler.models.rollcall import stick_breaking
+from raysampler.contract.priors import Gamma
+from raysampler.models.rollcall.priors import stick_breaking
+from raysampler.models.rollcall.sweep import Sampler
+from raysampler.testing import failures, geweke_z
 from tests.rollcall import small
-from tests.support.geweke import failures, geweke_z
 
 # Unequal values, so that a prior read in the wrong place shows; light tails, so that chains move.
 PRIORS = {
@@ -68,7 +69,7 @@ def scores(prior, identify="align", chains=150, sweeps=12):
             atom, library = state["allocation"][0], sampler.prior.library
             found |= {name: state[name][0, 0] for name in ("depth_w", "place_centre", "place_band", "atoms")}
             found |= {"allocations": atom.sum(), "ties": atom[0] == atom[6], "theta": state["atoms"][atom[0], 0]}
-            found["reach"] = (atom == 0) @ library.place_gaps[state["place_centre"][0, 0], library.place]
+            found["reach"] = (atom == 0) @ library.place_distance2[state["place_centre"][0, 0], library.place]
             found["taken"] = (atom == 0).sum() * -np.expm1(-state["depth_w"][0, 0])
             found["centre error"] = (
                 abs(y - eta + state["atoms"][state["allocation"].T, [0, 1]] - state["centre"]).max() > 1e-9
@@ -80,7 +81,7 @@ def scores(prior, identify="align", chains=150, sweeps=12):
                 "lag": state["ar"][0] * gap[0, 0] * gap[6, 0],
                 "steps": (gap[6:, 0] ** 2).sum() / state["sigma2_eta"],
             }
-            found["time reach"] = (atom == 0) @ library.year_gaps[state["year_centre"][0, 0], library.year]
+            found["time reach"] = (atom == 0) @ library.year_distance2[state["year_centre"][0, 0], library.year]
         if "weights" in state:
             found |= {"weight": state["weights"][0], "weights": (state["weights"] ** 2).sum()}
         if "nodes" in state:
@@ -103,27 +104,28 @@ def test_triangular_sweeps_keep_the_joint_distribution(prior):
 
 @pytest.mark.parametrize("prior", small.PRIORS)
 def test_a_member_update_with_the_wrong_precision_fails(prior, monkeypatch):
-    evidence = sampler_module.Evidence
-    monkeypatch.setattr(
-        sampler_module, "Evidence", lambda live, group, gram, score: evidence(live, group, gram / 4, score)
-    )
+    right = Sampler.collect_evidence
+    monkeypatch.setattr(Sampler, "collect_evidence", lambda *given: (one := right(*given))._replace(gram=one.gram / 4))
     assert failures(scores(prior, chains=60))
 
 
 def test_the_papers_update_of_lambda_fails(monkeypatch):
     """Appendix D drops the half from the rate."""
-    right = sampler_module.draw_gamma
-    monkeypatch.setattr(
-        sampler_module, "draw_gamma", lambda rng, prior, shape, rate: right(rng, prior, shape, 2 * rate)
-    )
+    right = Gamma.draw
+
+    def doubled(prior, rng, shape=0.0, rate=0.0):
+        of_effects = prior.model_dump() in (PRIORS["lambda_alpha"], PRIORS["lambda_beta"])
+        return right(prior, rng, shape, (1 + of_effects) * rate)
+
+    monkeypatch.setattr(Gamma, "draw", doubled)
     assert failures(scores("independent", chains=60))
 
 
 def test_sticks_that_ignore_the_allocations_fail(monkeypatch):
     right = stick_breaking.draw_sticks
 
-    def blind(first, stop, key, live, library, sticks, gammas):
-        right(first, stop, key, live, library, sticks._replace(allocation=np.zeros_like(sticks.allocation)), gammas)
+    def blind(first, stop, key, live, library, sticks, *rest):
+        right(first, stop, key, live, library, sticks._replace(allocation=np.zeros_like(sticks.allocation)), *rest)
 
     monkeypatch.setattr(stick_breaking, "draw_sticks", blind)
     assert failures(scores("mksbp", chains=60))

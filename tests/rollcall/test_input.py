@@ -6,8 +6,8 @@ import pytest
 
 from raysampler.errors import InputError
 from raysampler.models.rollcall import Rollcall
+from raysampler.testing import bare_draws
 from tests.rollcall import small
-from tests.support.chains import bare_draws
 
 
 def changed(table, row=3, **cells):

@@ -6,11 +6,12 @@ from scipy.special import log_ndtr, ndtr
 
 import raysampler as rs
 from raysampler.contract.model import Sweep
+from raysampler.contract.steps import Meter
 from raysampler.diagnostics.verdict import judge
 from raysampler.models import rollcall
 from raysampler.models.rollcall import Rollcall
+from raysampler.testing import bare_draws, check_model
 from tests.rollcall import small
-from tests.support.chains import bare_draws
 
 JUDGED = ("ideal", "fitted_probit", "log_lik", "n_features")
 
@@ -154,13 +155,47 @@ def test_triangular_draws_meet_the_constraint_in_every_year(prior):
 
 
 @pytest.mark.parametrize("prior", small.PRIORS)
-def test_threads_change_no_draw_and_no_key_is_used_twice(prior, monkeypatch):
-    model, used, key = small.model(prior), [], Sweep.key
-    threaded = bare_draws(model, draws=26, chains=1, threads=2)
+def test_the_checks_of_any_model(prior):
+    check_model(small.model(prior), warmup=20, draws=6)
+
+
+@pytest.mark.parametrize("identify", ["align", "triangular"])
+@pytest.mark.parametrize("prior", small.PRIORS[:-1])
+def test_steps_report_their_acceptance_and_use_no_key_twice(prior, identify, monkeypatch):
+    model, meter, used, key = small.model(prior, identify=identify), Meter(), [], Sweep.key
+    state = model.start(Sweep(0, 0, 0))
     monkeypatch.setattr(Sweep, "key", lambda *given: used.append(key(*given)) or used[-1])
-    for name, values in bare_draws(model, draws=26, chains=1).items():
-        np.testing.assert_array_equal(values, threaded[name])
-    assert len(set(used)) == len(used) > 26
+    for index in range(1, 101):
+        model.sweep(state, Sweep(0, 0, index, meter=meter))
+    assert len(set(used)) == len(used) > 100
+    totals, constrained = meter.totals(), {"members", "mu"} if identify == "triangular" else set()
+    assert list(totals)[:4] == ["roll calls", "members' evidence", "beta", "members"] and "other" not in totals
+    rates = {name: step.accepted / step.proposed for name, step in totals.items() if step.proposed}
+    assert set(rates) == ({"roll calls", "sticks"} | constrained) & set(totals)
+    assert all(0 < rate < 1 for rate in rates.values())
+    assert totals["roll calls"].proposed == 100 * 12
+
+
+def test_result_tables_label_the_derived_quantities(run):
+    tables, constant = Rollcall.result_tables(run), run["constant_data"]
+    points = tables["ideal_points"](run, level=0.8).query("axis == 2")
+    assert points["high"].to_numpy() == pytest.approx(np.quantile(pooled(run, "ideal")[..., 1], 0.9, 0), abs=1e-5)
+    for name in ("legislator", "party", "year"):
+        assert points[name].tolist() == constant[name].to_numpy().tolist()
+    for table, name in (("member_effects", "beta"), ("rollcall_effects", "alpha")):
+        assert tables[table](run)["probability"].to_numpy() == pytest.approx((pooled(run, name) != 0).mean(0))
+    assert tables["feature_count"](run)["share"].sum() == pytest.approx(1)
+    votes, expected = tables["predicted_votes"](run), rollcall.predicted_votes(run, 2002)
+    cell = expected[3, 7].compute()
+    row = votes[(votes["legislator"] == cell["legislator"].item()) & (votes["rollcall"] == cell["rollcall"].item())]
+    assert len(votes) == expected.size and row["yea"].tolist() == [cell.item()]
+
+
+def test_the_headline_runs_across_the_last_year_and_is_empty_without_ideal(run):
+    headline, without = Rollcall.headline(run), run.copy()
+    assert len(headline) == 11 and headline["ideal"].is_monotonic_increasing and set(headline["year"]) == {2002}
+    without["posterior"] = run["posterior"].to_dataset().drop_vars("ideal")
+    assert Rollcall.headline(without).empty
 
 
 def test_the_calibration_case_updates_everything_in_every_sweep():

@@ -5,14 +5,14 @@ import pytest
 from scipy import stats
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from raysampler.models.rollcall.probit import draw_block_utilities, draw_utilities, log_probabilities
-from raysampler.numerics import lanes
+from raysampler.models.rollcall.kernels.probit import draw_block_utilities, draw_utilities, log_probabilities
+from raysampler.numerics import simd
 from raysampler.numerics.streams import stream
-from tests.support.geweke import LIMIT
+from raysampler.testing import LIMIT
 
 RARE = 2 * ndtr(-LIMIT)  # the p-value of LIMIT standard errors
 MARGINS = [-40, -20, -8, -4.01, -3.99, -2, -0.5, 0, 1, 3, 4.8, 5.7, 10, 40]
-EDGE = -ndtri(lanes.QUANTILE_TAIL)
+EDGE = -ndtri(simd.QUANTILE_TAIL)
 
 
 def utilities(means, signs, block=0):
@@ -43,7 +43,7 @@ def test_votes_of_every_kind_side_by_side_are_right_and_independent():
             assert stats.kstest(ranks[signs == sign], "uniform").pvalue > RARE
         scores.append((ranks - 0.5) * 12**0.5)
     first, second = scores
-    for products in (first * second, first[1:] * first[:-1], first[lanes.LANES :] * first[: -lanes.LANES]):
+    for products in (first * second, first[1:] * first[:-1], first[simd.GENERATORS :] * first[: -simd.GENERATORS]):
         assert abs(products.mean()) < LIMIT * stats.sem(products)
 
 
@@ -52,11 +52,11 @@ def test_votes_of_every_kind_side_by_side_are_right_and_independent():
     [(0, 0.0, EDGE, np.inf), (0, -3.0, EDGE, np.inf), (2**32 - 1, 5.0, -5.0, -EDGE), (2**32 - 1, 9.0, -9.0, -EDGE)],
 )
 def test_the_tails_beyond_the_fitted_quantile_are_exact(word, margin, low, high):
-    """Lanes in this state give their least or greatest uniform, which is otherwise a chance in a million."""
-    rng, values = stream(2, 0), np.full((40, lanes.LANES), margin, np.float32)
+    """Generators in this state give their least or greatest uniform, which is otherwise a chance in a million."""
+    rng, values = stream(2, 0), np.full((40, simd.GENERATORS), margin, np.float32)
     for row in values:
-        state = np.repeat(np.array([word, 0, 0, 0], np.uint32), lanes.LANES)
-        draw_utilities(rng, state, np.ones(lanes.LANES, np.int8), row)
+        state = np.repeat(np.array([word, 0, 0, 0], np.uint32), simd.GENERATORS)
+        draw_utilities(rng, state, np.ones(simd.GENERATORS, np.int8), row)
     assert stats.kstest(values.ravel() - margin, stats.truncnorm(low, high).cdf).pvalue > RARE
 
 
@@ -69,15 +69,15 @@ def test_log_probabilities_hold_far_into_the_tail():
 
 
 def quantile(p):
-    return lanes.normal_quantile(p, np.float32(lanes.quantile_root(p)))
+    return simd.normal_quantile(p, np.float32(simd.quantile_root(p)))
 
 
 @pytest.mark.parametrize(
     "fast, exact, points",
     [
-        (lanes.log, np.log, np.geomspace(1e-30, 1e30, 1000)),
-        (lanes.decay, lambda x: np.exp(-x), np.linspace(0, 60, 1000)),
-        (lanes.normal_cdf, ndtr, np.linspace(-4, 12, 1000)),
+        (simd.log, np.log, np.geomspace(1e-30, 1e30, 1000)),
+        (simd.exp_minus, lambda x: np.exp(-x), np.linspace(0, 60, 1000)),
+        (simd.normal_cdf, ndtr, np.linspace(-4, 12, 1000)),
         (quantile, ndtri, ndtr(np.linspace(-EDGE, EDGE, 1000))),
     ],
 )

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from raysampler.models.rollcall.stick_kernels import Sticks, allocate_from_prior
+from raysampler.models.rollcall.kernels.sticks import Sticks, allocate_from_prior
+from raysampler.testing import LIMIT
 from tests.rollcall import dense, small
-from tests.support.geweke import LIMIT
 
 ATOMS, FEATURES, ROUNDS = 200, 200, 150
 GAMMA_U, GAMMA_W = 0.2, 0.6

@@ -6,28 +6,27 @@ from scipy import stats
 from scipy.special import expit, ndtr
 
 from raysampler.contract.model import Sweep
-from raysampler.models.rollcall import sampler as sampler_module
-from raysampler.models.rollcall import votes as votes_module
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.gaussian import FRESH, OVERSHOOT
-from raysampler.models.rollcall.independent import Independent
-from raysampler.models.rollcall.probit import draw_block_utilities
-from raysampler.models.rollcall.probit import draw_utilities as fill_utilities
-from raysampler.models.rollcall.sampler import Sampler
+from raysampler.models.rollcall import sweep as sweep_module
+from raysampler.models.rollcall.data import design as design_module
+from raysampler.models.rollcall.data.design import Design, Votes
+from raysampler.models.rollcall.kernels.blocs import Direction, shift
+from raysampler.models.rollcall.kernels.probit import draw_block_utilities
+from raysampler.models.rollcall.kernels.probit import draw_utilities as fill_utilities
+from raysampler.models.rollcall.priors.independent import Independent
 from raysampler.models.rollcall.settings import Priors
-from raysampler.models.rollcall.slides import slide
-from raysampler.models.rollcall.votes import Votes
+from raysampler.models.rollcall.sweep import Sampler
+from raysampler.moves.relaxation import MOST_REFLECTION
 from raysampler.numerics.distributions import gamma, normal_between
-from raysampler.numerics.lanes import seed_lanes
+from raysampler.numerics.simd import seed_generators
 from raysampler.numerics.streams import exponential, normal, stream, uniform
+from raysampler.testing import LIMIT
 from tests.rollcall import dense, small
-from tests.support.geweke import LIMIT
 
-PI, SLAB = 0.4, 0.5
+PI, SLAB, FRESH = 0.4, 0.5, (1 - MOST_REFLECTION**2) ** 0.5
 CLOSE = {"rel": 1e-3, "abs": 1e-3}  # float32 against float64
 
 
-def dense_slides(rng, y, bloc, signs, z, x, alpha):
+def dense_shifts(rng, y, bloc, signs, z, x, alpha):
     """Along each bloc's ridge regression on y, with an intercept if alpha is in the slab."""
     size = len(x) + (alpha != 0)
     design, values = np.column_stack([y, np.ones(len(y))])[:, :size], np.append(x, alpha)[:size]
@@ -58,24 +57,24 @@ def dense_rollcall(rng, y, beta, z, x, alpha):
     else:
         variance = 1 / (inverse.sum() + SLAB)
         mean, noise = variance * (inverse @ (z - beta)).sum(), variance**0.5 * normal(rng)
-        alpha = mean - OVERSHOOT * (alpha - mean) + FRESH * noise if alpha else mean + noise
+        alpha = mean - MOST_REFLECTION * (alpha - mean) + FRESH * noise if alpha else mean + noise
     noise = np.linalg.solve(np.linalg.cholesky(precision).T, np.array([normal(rng) for _ in x]))
-    return z, np.linalg.solve(precision, y.T @ (z - beta - alpha)) - OVERSHOOT * deviation + FRESH * noise, alpha
+    return z, np.linalg.solve(precision, y.T @ (z - beta - alpha)) - MOST_REFLECTION * deviation + FRESH * noise, alpha
 
 
 def dense_pass(design, sweep, y, beta, bloc, x, alpha):
     """Updates x and alpha, and returns each member's precision and gradient in (y, beta)."""
     votes, z = design.votes, np.full((len(x), len(y)), np.nan)
-    for tile in range(len(votes.tiles)):
-        (who, rows, signs), rng = votes.tile(tile), stream(sweep.key("tiles"), tile)
+    for tile, (who, rows, cells) in enumerate(votes.tile_slices):
+        signs, rng = votes.signs[cells], stream(sweep.key("tiles"), tile)
         drawn = (x[rows] @ y[who].T + alpha[rows, None] + beta[who]).astype(np.float32)
-        fill_utilities(rng, seed_lanes(rng), signs, drawn.reshape(-1))
+        fill_utilities(rng, seed_generators(rng), signs, drawn.reshape(-1))
         z[rows, who] = drawn
         for j, row in enumerate(signs.reshape(drawn.shape), rows.start):
-            z[j, who], x[j], alpha[j] = dense_slides(rng, y[who], bloc[who], row, z[j, who], x[j], alpha[j])
+            z[j, who], x[j], alpha[j] = dense_shifts(rng, y[who], bloc[who], row, z[j, who], x[j], alpha[j])
         for j in range(rows.start, rows.stop):
             z[j, who], x[j], alpha[j] = dense_rollcall(rng, y[who], beta[who], z[j, who], x[j], alpha[j])
-    grams, scores, apart = [], [], design.apart[:, 0].tolist()
+    grams, scores, apart = [], [], design.apart.member.tolist()
     for i in range(len(y)):
         rows = np.flatnonzero(votes.rollcall_year == votes.member_year[i])
         if i in apart:
@@ -84,8 +83,8 @@ def dense_pass(design, sweep, y, beta, bloc, x, alpha):
             drawn = (x[rows] @ y[i] + alpha[rows] + beta[i]).astype(np.float32)
             draw_block_utilities(sweep.key("apart"), apart.index(i), signs[signs != 0], drawn)
             z[rows, i] = drawn
-        seen = x[rows] * (np.arange(x.shape[1]) <= design.positive[i] if design.positive[i] >= 0 else 1)
-        regressors = np.column_stack([seen, np.ones(len(rows))])
+        evidence = x[rows] * (np.arange(x.shape[1]) <= design.positive[i] if design.positive[i] >= 0 else 1)
+        regressors = np.column_stack([evidence, np.ones(len(rows))])
         grams.append(regressors.T @ regressors)
         scores.append(regressors.T @ (z[rows, i] - x[rows] @ y[i] - alpha[rows] - beta[i]))
     return np.array(grams), np.array(scores)
@@ -95,11 +94,11 @@ def dense_pass(design, sweep, y, beta, bloc, x, alpha):
     "identify, on", [("align", [1, 1, 1]), ("align", [1, 0, 1]), ("align", [0, 0, 0]), ("triangular", [1, 0, 1])]
 )
 def test_tiles_and_evidence_match_their_dense_twin(identify, on, monkeypatch):
-    monkeypatch.setattr(votes_module, "_TILE_CELLS", 1)
-    monkeypatch.setattr(votes_module, "_LEAST_TILE_ROWS", 4)
+    monkeypatch.setattr(design_module, "_TILE_CELLS", 1)
+    monkeypatch.setattr(design_module, "_LEAST_TILE_ROWS", 4)
     model = small.model("independent", votes=small.votes(rollcalls=11), features=3, identify=identify)
     sampler, design, rng, sweep = model._sampler, model._design, np.random.default_rng(0), Sweep(1, 0, 1)
-    assert len(design.votes.tiles) == 9 and 5 in design.apart[:, 0]
+    assert len(design.votes.tile_slices) == 9 and 5 in design.apart.member
     state = sampler.draw_prior(rng) | {"pi_alpha": np.array(PI), "lambda_alpha": np.array(SLAB)}
     state |= {"b": np.array(on, bool), "y": rng.standard_normal(state["y"].shape)}
     for name in ("alpha", "beta"):
@@ -109,22 +108,22 @@ def test_tiles_and_evidence_match_their_dense_twin(identify, on, monkeypatch):
     gram, score = dense_pass(design, sweep, y, state["beta"], state["bloc"], x, alpha)
     counts = np.append(state["b"][live], True)
 
-    seen = sampler.draw_rollcalls(state, sweep)
+    evidence = sampler.collect_evidence(state, *sampler.draw_rollcalls(state, sweep), sweep)
     assert state["x"][:, live] == pytest.approx(x, **CLOSE)
     assert state["alpha"] == pytest.approx(alpha, **CLOSE)
-    assert seen.gram[seen.group] == pytest.approx(gram * np.outer(counts, counts), **CLOSE)
-    assert seen.score == pytest.approx(score * counts, **CLOSE)
+    assert evidence.gram[evidence.group] == pytest.approx(gram * np.outer(counts, counts), **CLOSE)
+    assert evidence.score == pytest.approx(score * counts, **CLOSE)
 
 
 @pytest.mark.parametrize("signs, low, high", [([1, -1, 1, 0], -0.5, 1.5), ([1, 0, 0, 0], -0.5, np.inf)])
-def test_a_slide_draws_the_prior_cut_to_the_votes_signs(signs, low, high):
+def test_a_shift_draws_the_prior_cut_to_the_votes_signs(signs, low, high):
     """The third vote does not move, and the missing ones must not bound the step."""
     start, line, z, slopes = np.array([[0.5, -1, 1, 2], [1, 0.5, 0, -0.5], [1, -1.5, 0.1, 0.01], [2, 1, 0, -1]], "f4")
     rng, signs, steps = stream(3, 0), np.array(signs, np.int8), []
     reciprocals = np.array([0.5, 1, np.inf, -1], np.float32)
     for _ in range(5000):
         row, moved = start.copy(), z.copy()
-        slide(rng, row, line, SLAB, signs, moved, slopes, reciprocals)
+        shift(rng, row, Direction(line, slopes, reciprocals), SLAB, signs, moved)
         steps.append(row[0] - start[0])
     assert row == pytest.approx(start + steps[-1] * line, abs=1e-5)
     assert moved == pytest.approx(z + steps[-1] * slopes, abs=1e-5)
@@ -165,6 +164,6 @@ def test_party_line_roll_calls_keep_the_joint_distribution():
 
 
 def test_a_pass_with_the_slab_a_tenth_out_does_not(monkeypatch):
-    right = sampler_module.draw_tiles
-    monkeypatch.setattr(sampler_module, "draw_tiles", lambda *given: right(*given[:-3], 1.1 * given[-3], *given[-2:]))
+    right = sweep_module.SpikeSlab
+    monkeypatch.setattr(sweep_module, "SpikeSlab", lambda odds, precision: right(odds, 1.1 * precision))
     assert drift() > LIMIT

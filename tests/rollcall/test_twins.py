@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from raysampler.contract.model import Sweep
-from raysampler.models.rollcall.evidence import Evidence
-from raysampler.models.rollcall.gaussian import FRESH, OVERSHOOT
-from raysampler.models.rollcall.stick_kernels import Sticks, choose_atom, draw_sticks, tabulate
+from raysampler.models.rollcall.kernels.arrays import Evidence
+from raysampler.models.rollcall.kernels.sticks import Chances, Process, Sticks, choose_atom, draw_sticks, tabulate
+from raysampler.moves.relaxation import MOST_REFLECTION
 from raysampler.numerics.streams import normal, stream
+from raysampler.testing import LIMIT
 from tests.rollcall import dense, small
-from tests.support.geweke import LIMIT
 
 PRIORS = {"first_variance": 2.0, "mu_sd": 0.7, "atom_sd": 1.3, "bandwidths": {"low": 0.2, "high": 2, "count": 3}}
 PARENT = [-1, -1, -1, -1, -1, -1, 0, 2, 4, 1, -1, 7, 9, 6]
-SIZE = len(PARENT)
+SIZE, FRESH = len(PARENT), (1 - MOST_REFLECTION**2) ** 0.5
 
 
 def prior_state(name="mksbp", **keys):
@@ -23,7 +23,7 @@ def prior_state(name="mksbp", **keys):
     return prior, state, rng
 
 
-def evidence(rng, features=2):
+def random_evidence(rng, features=2):
     roots = rng.standard_normal((SIZE, features + 1, features + 2))
     score = rng.standard_normal((SIZE, features + 1))
     return Evidence(np.arange(features), np.arange(SIZE), roots @ roots.mT, score)
@@ -47,10 +47,10 @@ def test_the_energy_is_the_dense_quadratic_form():
 
 def test_lagged_members_follow_the_dense_conditionals():
     prior, state, rng = prior_state()
-    seen, sweep, y = evidence(rng), Sweep(0, 0, 1), state["y"].copy()
+    evidence, sweep, y = random_evidence(rng), Sweep(0, 0, 1), state["y"].copy()
 
     def scores():
-        return seen.score - np.einsum("iab,ib->ia", seen.gram[:, :, :2], y - state["y"])
+        return evidence.score - np.einsum("iab,ib->ia", evidence.gram[:, :, :2], y - state["y"])
 
     for parity, years in enumerate([[range(6, 11)], [range(6), range(11, 14)]]):
         for block, members in enumerate(years):
@@ -58,28 +58,28 @@ def test_lagged_members_follow_the_dense_conditionals():
             for k in range(2):
                 lags = lag_precision(state, k)
                 for i in members:
-                    variance = 1 / (lags[i, i] + seen.gram[i, k, k])
+                    variance = 1 / (lags[i, i] + evidence.gram[i, k, k])
                     mean = y[i, k] + variance * (scores()[i, k] - lags[i] @ (y - state["centre"])[:, k])
-                    y[i, k] = mean - OVERSHOOT * (y[i, k] - mean) + FRESH * variance**0.5 * normal(source)
+                    y[i, k] = mean - MOST_REFLECTION * (y[i, k] - mean) + FRESH * variance**0.5 * normal(source)
     expected = scores()
-    prior.draw_members(state, seen, sweep)
+    prior.draw_members(state, evidence, sweep)
     assert state["y"] == pytest.approx(y)
-    assert seen.score == pytest.approx(expected)
+    assert evidence.score == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("name", ["mksbp", "ksbp"])
 def test_mu_and_the_atoms_follow_their_dense_conditional(name):
     """Whitened by that conditional, given the new allocations, each draw is standard normal."""
     prior, state, rng = prior_state(name, features=1)
-    seen, whitened = evidence(rng, 1), []
+    evidence, whitened = random_evidence(rng, 1), []
     for index in range(1500):
-        y, score = state["y"][:, 0].copy(), seen.score[:, 0].copy()
+        y, score = state["y"][:, 0].copy(), evidence.score[:, 0].copy()
         if name == "mksbp":
             weight, score = lag_precision(state, 0), 0
-            prior._draw_mixtures(state, seen, prior._lags(state), Sweep(0, 0, index))
+            prior._draw_mixtures(state, evidence, Sweep(0, 0, index))
         else:
-            weight = np.diag(seen.gram[:, 0, 0])
-            prior.draw_members(state, seen, Sweep(0, 0, index))
+            weight = np.diag(evidence.gram[:, 0, 0])
+            prior.draw_members(state, evidence, Sweep(0, 0, index))
         design = np.column_stack([prior.design.covariates, np.eye(3)[state["allocation"][0]]])
         precision = design.T @ weight @ design + np.diag([0.7**-2, *[1.3**-2] * 3])
         drawn = np.append(state["mu"], state["atoms"])
@@ -99,7 +99,7 @@ def sticks_of(state):
 def test_the_tables_give_the_papers_weights(name):
     prior, state, _ = prior_state(name, atoms=12)
     for k, expected in enumerate(dense.weights(prior, state)):
-        heights, by_year, by_place = tabulate(prior.library, sticks_of(state), k)
+        heights, by_year, by_place, *_ = tabulate(prior.library, sticks_of(state), k)
         chances = heights[:, None] * by_year[:, prior.library.year] * by_place[:, prior.library.place]
         assert np.cumprod(1 - chances, 0) == pytest.approx(1 - np.cumsum(expected, 0)[:-1], abs=1e-5)
 
@@ -112,8 +112,8 @@ def test_the_choice_of_an_atom_keeps_its_dense_conditional(precision, floor):
     exact = chances * np.append(1, np.cumprod(1 - chances[:-1])) * np.exp(-0.5 * precision * (atoms - peak) ** 2)
     exact = exact * (atoms > floor) / exact[atoms > floor].sum()
     old = np.random.default_rng(0).choice(5, 20_000, p=exact)
-    gradients, totals = precision * (peak - atoms), np.empty(5)
-    new = np.array([choose_atom(rng, tables, 0, 0, atoms, h, gradients[h], precision, floor, totals) for h in old])
+    gradients, v = precision * (peak - atoms), Chances(*tables, np.zeros(1, int), np.zeros(1, int), np.empty(5))
+    new = np.array([choose_atom(rng, v, 0, atoms, h, gradients[h], precision, floor) for h in old])
     assert (new != old).mean() > 0.3
     assert dense.errors_from(np.eye(5)[new], exact).max() < LIMIT
 
@@ -121,7 +121,7 @@ def test_the_choice_of_an_atom_keeps_its_dense_conditional(precision, floor):
 def stick_drift(name, gammas):
     """Features are independent chains here. Each starts at a joint draw of its sticks and allocations."""
     prior, state, rng = prior_state(name, features=200)
-    features, changes = np.arange(200), []
+    features, changes, tallies = np.arange(200), [], np.zeros((200, 2), np.int64)
     moving = ["depth_w", "place_centre", "place_band"] + ["depth_u", "year_centre", "year_band"] * prior.timed
 
     def statistics():
@@ -133,7 +133,7 @@ def stick_drift(name, gammas):
         prior.redraw(state, features, rng)
         before = statistics()
         for step in range(10):
-            draw_sticks(0, 200, 10 * batch + step, features, prior.library, sticks_of(state), gammas)
+            draw_sticks(0, 200, 10 * batch + step, features, Process(prior.library, sticks_of(state), gammas, tallies))
         changes.append(statistics() - before)
     changes = np.concatenate(changes)
     assert (changes != 0).mean(0).min() > 0.2

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh, orthogonal_procrustes
 
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.votes import Votes
+from raysampler.models.rollcall.data.design import Design, Votes
 
 _NEGLIGIBLE = 1e-6
 

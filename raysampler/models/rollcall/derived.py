@@ -6,15 +6,27 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from raysampler.contract.capabilities import check_kind
+from raysampler.contract.model import Draw
 from raysampler.diagnostics.blocks import apply_to_variables
 from raysampler.errors import InputError
 
 _DRAWS_AT_ONCE = 200
+_CHUNK = 1 << 16
+
+
+def mean_utilities(draw: Draw, member: np.ndarray, rollcall: np.ndarray) -> np.ndarray:
+    """The probit of a yea for these pairs, given one draw."""
+    y, x = np.asarray(draw["y"]), np.asarray(draw["x"])
+    means = np.asarray(draw["alpha"], float)[rollcall] + np.asarray(draw["beta"])[member]
+    for first in range(0, len(means), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        means[part] += np.einsum("nk,nk->n", y.take(member[part], 0), x.take(rollcall[part], 0))
+    return means
 
 
 def _stored(run: xr.DataTree, *names: str) -> xr.Dataset:
-    if run.attrs.get("kind", "rollcall") != "rollcall":
-        raise InputError(f"This is a run of the {run.attrs['kind']} model, not of the rollcall model.")
+    check_kind(run, "rollcall")
     for name in names:
         if name not in run["posterior"]:
             raise InputError(f"This run did not keep '{name}'. Add it to `keep` and sample again.")
@@ -22,14 +34,13 @@ def _stored(run: xr.DataTree, *names: str) -> xr.Dataset:
 
 
 def _in_year(run: xr.DataTree, year: int, *names: str) -> xr.Dataset:
-    years = run["constant_data"]["rollcall_year"].to_numpy()
+    stored, years = _stored(run, *names), run["constant_data"]["rollcall_year"].to_numpy()
     if year not in years:
-        raise InputError(
-            f"The run has no roll call in {year!r}. Its years are {', '.join(map(str, np.unique(years)))}."
-        )
+        known = ", ".join(map(str, np.unique(years)))
+        raise InputError(f"The run has no roll call in {year!r}. Its years are {known}.")
     rows = {"member": run["constant_data"]["year"].to_numpy() == year, "rollcall": years == year}
     spans = {dim: slice(chosen.argmax(), chosen.argmax() + chosen.sum()) for dim, chosen in rows.items()}
-    return _stored(run, *names).isel(spans, missing_dims="ignore")
+    return stored.isel(spans, missing_dims="ignore")
 
 
 def _draws(posterior: xr.Dataset) -> Iterator[tuple[np.ndarray, ...]]:
@@ -68,23 +79,21 @@ def member_correlations(run: xr.DataTree, year: int, axis: int | None = None) ->
     With no `axis`: the posterior mean correlation, over the year's roll calls, of how far the features move two
     members from the chamber's mean utility. With one (from 1): the correlation of that aligned feature over draws.
     """
+    posterior = _in_year(run, year, *(("y", "x") if axis is None else ("ideal",)))
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
     if axis is None:
-        posterior = _in_year(run, year, "y", "x")
         total = np.zeros((posterior.sizes["member"],) * 2)
         for y, x in _draws(posterior):
             y, x = y - y.mean(0, float), x - x.mean(0, float)
             total += _as_correlations(y @ (x.T @ x) @ y.T)
-        values = total / (posterior.sizes["chain"] * posterior.sizes["draw"])
+        values = total / count
     else:
-        posterior = _in_year(run, year, "ideal")
         if axis not in posterior["axis"]:
             raise InputError(f"axis is {axis!r}, but the run has axes 1 to {posterior.sizes['axis']}.")
         first = second = np.zeros(1)
         for (ideal,) in _draws(posterior.sel(axis=axis)):
             first, second = first + ideal, second + np.outer(ideal.astype(float), ideal)
-        values = _as_correlations(
-            second - np.outer(first, first) / (posterior.sizes["chain"] * posterior.sizes["draw"])
-        )
+        values = _as_correlations(second - np.outer(first, first) / count)
     coords = {**posterior["member"].coords, "member_bis": posterior["member"].to_numpy()}
     return xr.DataArray(values, coords, ("member", "member_bis"), "correlation")
 

@@ -19,10 +19,10 @@ from raysampler.analysis.figures.maps import Atlas, Scale, atlas_of
 from raysampler.analysis.figures.style import BLUE, GREY, INK, captioned, panels, plain, title
 from raysampler.analysis.scores import confidence_table
 from raysampler.analysis.validation import Validation
+from raysampler.contract.capabilities import Gallery
 from raysampler.errors import InputError
 from raysampler.models.rollcall import effect_probabilities, member_correlations, predicted_votes
 
-KEY_VARIABLES = ("log_lik", "n_features", "ideal", "fitted_probit")
 _YEARS = 6
 _DISTRICTS = 6
 _MATRIX_DRAWS = 400
@@ -193,13 +193,7 @@ def confidence_bins(source: Run | Validation) -> Figure:
     return captioned(figure, f"Confidence is the probability given to the likelier vote. {caption}")
 
 
-def place_ids(run: xr.DataTree) -> list[str]:
-    if "district" not in run["constant_data"]:
-        raise InputError("Outlines are matched to districts, and this run's members have none. Leave the outlines out.")
-    return list(dict.fromkeys(run["constant_data"]["district"].to_numpy().tolist()))
-
-
-def gallery(run: xr.DataTree, outlines: Any) -> style.Gallery:
+def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
     yield "Members", partial(member_positions, run)
     for feature in range(1, min(run["posterior"].sizes.get("axis", 1), 2) + 1):
         yield f"Feature {feature} by district", partial(feature_maps, run, feature, outlines=outlines)

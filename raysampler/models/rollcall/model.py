@@ -1,49 +1,35 @@
 """The roll-call model, as the engine and the commands see it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
+from raysampler.contract.base import RunFileModel
+from raysampler.contract.capabilities import Fold, Gallery, Inputs, ResultTable, Simulation
 from raysampler.contract.model import Draw, State, Sweep, Variable
-from raysampler.errors import InputError, suggest
-from raysampler.models.base import BuiltinModel, Fold, Inputs, Simulation
-from raysampler.models.rollcall import synthetic
+from raysampler.models.rollcall import simulation
 from raysampler.models.rollcall.axes import Axes, aligned_features, find_axes
-from raysampler.models.rollcall.chamber import Chamber, read_chamber
-from raysampler.models.rollcall.derived import ideal_points
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.districts import Districts, read_districts
-from raysampler.models.rollcall.independent import Independent
-from raysampler.models.rollcall.member_prior import MemberPrior
-from raysampler.models.rollcall.neighbours import Car, Graphical
-from raysampler.models.rollcall.sampler import Sampler
+from raysampler.models.rollcall.data.chamber import Chamber, read_chamber
+from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.data.districts import Districts, read_districts
+from raysampler.models.rollcall.derived import mean_utilities
+from raysampler.models.rollcall.folds import as_absences, withheld_cells, yea_probabilities, yea_shares
+from raysampler.models.rollcall.priors.base import MemberPrior
+from raysampler.models.rollcall.priors.independent import Independent
+from raysampler.models.rollcall.priors.neighbours import Car, Graphical
+from raysampler.models.rollcall.priors.stick_breaking import Ksbp, Mksbp
 from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
 from raysampler.models.rollcall.start import count_features, start_state
-from raysampler.models.rollcall.stick_breaking import Ksbp, Mksbp
+from raysampler.models.rollcall.sweep import Sampler
+from raysampler.models.rollcall.tables import TABLES, headline, place_ids
 
 _PROBES = 50
 _EFFECT_PRIORS = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta")
-_CHUNK = 1 << 16
-
-
-def mean_utilities(draw: Draw, member: np.ndarray, rollcall: np.ndarray) -> np.ndarray:
-    """The probit of a yea for these pairs, given one draw."""
-    y, x = np.asarray(draw["y"]), np.asarray(draw["x"])
-    means = np.asarray(draw["alpha"], float)[rollcall] + np.asarray(draw["beta"])[member]
-    for first in range(0, len(means), _CHUNK):
-        part = slice(first, first + _CHUNK)
-        means[part] += np.einsum("nk,nk->n", y.take(member[part], 0), x.take(rollcall[part], 0))
-    return means
-
-
-def _yea_probabilities(member: np.ndarray, rollcall: np.ndarray, draw: Draw, _: np.random.Generator) -> np.ndarray:
-    return ndtr(mean_utilities(draw, member, rollcall))
 
 
 def _member_prior(settings: RollcallSettings, design: Design, chamber: Chamber, map_: Districts | None) -> MemberPrior:
@@ -56,14 +42,17 @@ def _member_prior(settings: RollcallSettings, design: Design, chamber: Chamber, 
     return Independent(design)
 
 
-class Rollcall(BuiltinModel[RollcallSettings]):
+class Rollcall(RunFileModel[RollcallSettings]):
     """Probit factors for legislators' votes, with a prior over place and time. Takes a run file's [model] keys."""
 
     kind = "rollcall"
     settings_type = RollcallSettings
     sources = ("votes", "members", "rollcalls", "adjacency")
-    sizes = {"seats": 100, "rollcalls": 200, "years": 4, "features": 3}
+    sizes: ClassVar[Mapping[str, int]] = {"seats": 100, "rollcalls": 200, "years": 4, "features": 3}
     replicate_needs = ("y", "x", "alpha", "beta")
+    key_variables = ("log_lik", "n_features", "ideal", "fitted_probit")
+    headline = staticmethod(headline)
+    place_ids = staticmethod(place_ids)
 
     def load(self, settings: RollcallSettings) -> Inputs:
         chamber, factors = read_chamber(settings), settings.prior != "car_regression"
@@ -104,10 +93,8 @@ class Rollcall(BuiltinModel[RollcallSettings]):
     def working_bytes(self) -> int:
         votes, prior, width = self._votes, self._sampler.prior, self._design.features + 2
         places = len(prior.points) if isinstance(prior, Mksbp | Ksbp) else 0
-        largest_year = int(np.diff(votes.cell_start).max())
-        return (
-            24 * len(votes.signs) + 40 * largest_year + 80 * width * (votes.members + votes.rollcalls) + 4 * places**2
-        )
+        per_vote = 24 * len(votes.signs) + 40 * int(np.diff(votes.cell_start).max())
+        return per_vote + 80 * width * (votes.members + votes.rollcalls) + 4 * places**2
 
     def variables(self) -> dict[str, Variable]:
         raw = partial(Variable, identified=False)
@@ -175,15 +162,13 @@ class Rollcall(BuiltinModel[RollcallSettings]):
             reference = self._axes.rollcalls[:, : self._axis_count]
             if not self._sampler.factors:
                 reference = np.ones_like(reference)
-            draw["ideal"] = aligned_features(self._votes, draw["y"][:, b], draw["x"][:, b], reference).astype(
-                np.float32
-            )
+            ideal = aligned_features(self._votes, draw["y"][:, b], draw["x"][:, b], reference)
+            draw["ideal"] = ideal.astype(np.float32)
         if {"log_lik", "classified", "vote"} & set(names):
             cells = self._sampler.log_probabilities(state, sweep)
             draw["log_lik"] = np.array(cells.sum(dtype=float))
-            draw["classified"] = np.array(
-                1 - np.count_nonzero(cells < np.float32(np.log(0.5))) / self._votes.cast.sum()
-            )
+            wrong = np.count_nonzero(cells < np.float32(np.log(0.5)))
+            draw["classified"] = np.array(1 - wrong / self._votes.cast.sum())
             if "vote" in names:
                 draw["vote"] = cells[self._votes.signs != 0]
         return draw
@@ -207,17 +192,21 @@ class Rollcall(BuiltinModel[RollcallSettings]):
         labels = {name: coords[name] for name in ("member", "legislator", "year", "rollcall", "rollcall_year")}
         return {"observed_data": xr.Dataset(observed), "constant_data": xr.Dataset(constant, labels)}
 
-    def headline(self, run: xr.DataTree) -> pd.DataFrame:
-        """The last year's members from one end of the leading feature to the other, of those who usually voted."""
-        if "ideal" not in run["posterior"]:
-            raise KeyError("ideal")
-        points, votes = ideal_points(run).sel(axis=1), self._votes
-        table = self._members.filter(["legislator", "name", "party", "year"]).assign(
-            ideal=points["mean"].to_numpy(), **{"2.5%": points["low"].to_numpy(), "97.5%": points["high"].to_numpy()}
-        )
-        last = votes.member_year == votes.member_year[votes.cast > 0].max()
-        table = table[last & (votes.cast >= votes.cast[last].max() / 2)].sort_values("ideal")
-        return table.iloc[np.unique(np.linspace(0, len(table) - 1, 11).round().astype(int))].set_index("legislator")
+    @staticmethod
+    def result_tables(run: xr.DataTree) -> Mapping[str, ResultTable]:
+        return TABLES
+
+    @staticmethod
+    def notes(run: xr.DataTree, variables: Collection[str]) -> list[str]:
+        if {"y", "x"} & set(variables or run["posterior"]):
+            return ["y and x rotate freely, so their means and R-hat say nothing. Use the table `ideal_points`."]
+        return []
+
+    @staticmethod
+    def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
+        from raysampler.models.rollcall.figures import gallery  # chains need no matplotlib
+
+        return gallery(run, outlines)
 
     def observed(self) -> pd.DataFrame:
         cells = np.flatnonzero(self._votes.signs)
@@ -240,39 +229,22 @@ class Rollcall(BuiltinModel[RollcallSettings]):
         return self.record(state, Sweep(0, 0, 0), [name for name in self.variables() if name != "vote"])
 
     def folds(self, scheme: str | None, count: int, rng: np.random.Generator, share: float | None) -> Iterator[Fold]:
-        if scheme not in (None, "votes"):
-            raise InputError(f"The rollcall model has no scheme '{scheme}'. {suggest(str(scheme), ['votes'])}")
-        cast, share = np.flatnonzero(self._votes.signs), 0.1 if share is None else share
-        size = round(share * len(cast))
-        if not 0 < size < len(cast):
-            raise InputError(f"A share of {share:g} withholds {size:,} of {len(cast):,} votes. Choose another share.")
-        unused = np.zeros(0, np.int64)
-        for _ in range(count):  # folds are disjoint for as long as the votes last
-            if len(unused) < size:
-                unused = rng.permutation(cast)
-            yield self._fold(np.sort(unused[:size]))
-            unused = unused[size:]
-
-    def _fold(self, cells: np.ndarray) -> Fold:
-        votes, rows = self._votes, self.inputs.tables["votes"].copy()
-        member, rollcall = votes.pair(cells)
-        members = pd.MultiIndex.from_frame(self._members[["legislator", "year"]])
-        voter = members.get_indexer(pd.MultiIndex.from_frame(rows[["legislator", "year"]]))
-        rows.loc[np.searchsorted(votes.cell(voter, rows["rollcall"].cat.codes.to_numpy()), cells), "vote"] = "absent"
-        model = self.from_inputs(Inputs(self.inputs.settings, {**self.inputs.tables, "votes": rows}))
-        tallies = [((signs > 0).sum(1) + 0.5) / ((signs != 0).sum(1) + 1) for _, _, signs in model._votes.by_year()]
-        withheld = self._members[["legislator", "year"]].iloc[member].reset_index(drop=True)
-        withheld["rollcall"], withheld["actual"] = self._rollcalls[rollcall], (votes.signs[cells] > 0).astype(float)
-        withheld["baseline"] = np.concatenate(tallies)[rollcall]
-        return Fold(model, withheld, self.replicate_needs, partial(_yea_probabilities, member, rollcall), binary=True)
+        votes, tables = self._votes, self.inputs.tables
+        for cells in withheld_cells(votes, scheme, count, rng, share):
+            rows, (member, rollcall) = as_absences(tables["votes"], self._members, votes, cells), votes.pair(cells)
+            model = self.from_inputs(Inputs(self.inputs.settings, {**tables, "votes": rows}))
+            withheld = self._members[["legislator", "year"]].iloc[member].reset_index(drop=True)
+            withheld["rollcall"], withheld["actual"] = self._rollcalls[rollcall], (votes.signs[cells] > 0).astype(float)
+            withheld["baseline"] = yea_shares(model._votes)[rollcall]
+            yield Fold(model, withheld, self.replicate_needs, partial(yea_probabilities, member, rollcall), binary=True)
 
     @classmethod
     def simulate(cls, rng: np.random.Generator, **sizes: int) -> Simulation:
         """The run file allows more features than the data have. `ideal` is the truth to compare with the draws."""
-        members = synthetic.seat_members(rng, sizes["seats"], sizes["years"])
-        truth = synthetic.draw_truth(rng, members, sizes["rollcalls"], sizes["features"])
+        members = simulation.seat_members(rng, sizes["seats"], sizes["years"])
+        truth = simulation.draw_truth(rng, members, sizes["rollcalls"], sizes["features"])
         values = {str(name): variable.to_numpy() for name, variable in truth.items()}
-        votes, covariates = synthetic.cast_votes(rng, members, values), ["party"]
+        votes, covariates = simulation.cast_votes(rng, members, values), ["party"]
         model = cls(votes=votes, members=members, covariates=covariates, features=min(2 * sizes["features"] + 2, 200))
         spare = model._design.features - sizes["features"]
         truth = truth.pad(feature=(0, spare), constant_values=0)
@@ -286,14 +258,14 @@ class Rollcall(BuiltinModel[RollcallSettings]):
     @classmethod
     def calibration_case(cls, rng: np.random.Generator) -> tuple[Self, Draw]:
         """Few votes, tight priors and every move in every sweep, so that b and the features' signs mix."""
-        members = synthetic.seat_members(rng, 5, 2)
+        members = simulation.seat_members(rng, 5, 2)
         priors = {name: {"shape": 4, "rate": 4} for name in ("lambda_alpha", "lambda_beta")}
         priors |= {"sigma2_eta": {"shape": 4, "scale": 1}}
         keys = {"members": members, "covariates": ["party"], "features": 2, "atoms": 3}
         keys["priors"] = {**priors, "first_variance": 0.5, "atom_sd": 0.5, "mu_sd": 0.5}
         blank = {"y": np.zeros((10, 1)), "x": np.zeros((12, 1)), "alpha": np.zeros(12), "beta": np.zeros(10)}
-        state = cls(votes=synthetic.cast_votes(rng, members, blank), **keys)._sampler.draw_prior(rng)
-        model = cls(votes=synthetic.cast_votes(rng, members, {**state, "y": state["y"] * state["b"]}), **keys)
+        state = cls(votes=simulation.cast_votes(rng, members, blank), **keys)._sampler.draw_prior(rng)
+        model = cls(votes=simulation.cast_votes(rng, members, {**state, "y": state["y"] * state["b"]}), **keys)
         model._sampler.structure_period = model._sampler.switch_period = 1
         names = [name for name, variable in model.variables().items() if variable.identified and not variable.optional]
         draw = model.record(state, Sweep(0, 0, 0), names)

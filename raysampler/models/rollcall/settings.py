@@ -4,24 +4,12 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from raysampler.models.base import ModelSettings
-from raysampler.models.priors import InverseGamma
+from raysampler.contract.base import ModelSettings
+from raysampler.contract.priors import Beta, Gamma, InverseGamma
 from raysampler.settings import Section
 
 ON_POINTS = ("mksbp", "ksbp")
 ON_GRAPH = ("graphical", "car", "car_regression")
-
-
-class Gamma(Section):
-    """Its mean is shape / rate."""
-
-    shape: PositiveFloat = 1.0
-    rate: PositiveFloat = 1.0
-
-
-class Beta(Section):
-    a: PositiveFloat = 1.0
-    b: PositiveFloat = 1.0
 
 
 class Bandwidths(Section):

@@ -7,10 +7,10 @@ from scipy.special import log_ndtr
 
 from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.axes import Axes, principal_axes
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.independent import Independent
-from raysampler.models.rollcall.sampler import Sampler
+from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.priors.independent import Independent
 from raysampler.models.rollcall.settings import Priors
+from raysampler.models.rollcall.sweep import Sampler
 
 _SETTLING_PASSES = 8
 _PILOT_SWEEPS = 120

@@ -7,13 +7,15 @@ from numpy import float32
 from scipy.special import expit
 
 from raysampler.contract.model import State, Sweep
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.evidence import Evidence, collect_apart, collect_years, draw_member_effects
-from raysampler.models.rollcall.member_prior import MemberPrior, draw_gamma
-from raysampler.models.rollcall.probit import draw_block_utilities, log_probabilities
-from raysampler.models.rollcall.slides import LINES, find_lines
-from raysampler.models.rollcall.tiles import draw_tiles, whiten
-from raysampler.numerics.slice import slice_step
+from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.kernels.arrays import Evidence, Rows
+from raysampler.models.rollcall.kernels.blocs import DIRECTIONS
+from raysampler.models.rollcall.kernels.effects import SpikeSlab, draw_member_effects
+from raysampler.models.rollcall.kernels.evidence import collect_apart, collect_years
+from raysampler.models.rollcall.kernels.probit import draw_block_utilities, log_probabilities
+from raysampler.models.rollcall.kernels.rollcalls import Totals, Years, draw_tiles, prepare_years
+from raysampler.models.rollcall.priors.base import MemberPrior
+from raysampler.moves.slice import slice_step
 
 
 class Sampler:
@@ -34,17 +36,20 @@ class Sampler:
         self.votes = prior.design.votes
 
     def sweep(self, state: State, sweep: Sweep) -> None:
-        seen = self.draw_rollcalls(state, sweep)
-        self.draw_beta(state, seen, sweep)
-        self.prior.draw_members(state, seen, sweep)
-        if sweep.index % self.structure_period == 0:
-            self.prior.draw_structure(state, seen, sweep)
-            self.draw_effect_priors(state, sweep.rng("effects"))
-            if self.factors:
-                self.draw_scales(state, seen.live, sweep.rng("scales"))
+        step, structure = sweep.step, sweep.index % self.structure_period == 0
+        live, rows, sums = step("roll calls", self.draw_rollcalls, state, sweep)
+        evidence = step("members' evidence", self.collect_evidence, state, live, rows, sums, sweep)
+        step("beta", self.draw_beta, state, evidence, sweep)
+        step("members", self.prior.draw_members, state, evidence, sweep)
+        if structure:
+            for name, draw in self.prior.structure_steps().items():
+                step(name, draw, state, evidence, sweep)
+            step("effects' priors", self.draw_effect_priors, state, sweep)
+        if self.factors and structure:
+            step("feature scales", self.draw_scales, state, evidence.live, sweep)
         if self.factors and sweep.index % self.switch_period == 0:
-            self.draw_switches(state, sweep)
-            self.draw_buffet(state, sweep.rng("buffet"))
+            step("feature switches", self.draw_switches, state, sweep)
+            step("buffet", self.draw_buffet, state, sweep)
 
     def draw_prior(self, rng: np.random.Generator) -> State:
         """A state from the prior, without the triangular constraint's signs."""
@@ -67,8 +72,7 @@ class Sampler:
         self.design.mask(y)
         return y
 
-    def _rows(self, state: State, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The members' (y, beta, 1) and the roll calls' (x, 1, alpha) for these features."""
+    def _rows(self, state: State, features: np.ndarray) -> Rows:
         members = np.ones((self.votes.members, len(features) + 2), float32)
         rollcalls = np.ones((self.votes.rollcalls, len(features) + 2), float32)
         members[:, -2], rollcalls[:, -1] = state["beta"], state["alpha"]
@@ -77,41 +81,38 @@ class Sampler:
             rollcalls[:, :-2] = state["x"].take(features, axis=1)
         else:
             members[:, -2] += state["y"][:, 0]
-        return members, rollcalls
+        return Rows(members, rollcalls)
 
     def _on(self, state: State) -> np.ndarray:
         return np.flatnonzero(state["b"] & self.factors)
 
-    def _effect_prior(self, state: State, name: str) -> tuple[float, float]:
-        """The prior odds that an effect is zero, and its precision otherwise."""
+    def _effect_prior(self, state: State, name: str) -> SpikeSlab:
         pi = float(state[f"pi_{name}"])
-        return pi / max(1 - pi, 1e-300), float(state[f"lambda_{name}"])
+        return SpikeSlab(pi / max(1 - pi, 1e-300), float(state[f"lambda_{name}"]))
 
-    def draw_rollcalls(self, state: State, sweep: Sweep) -> Evidence:
-        """Update x and alpha, and return what the same latent utilities say about the members."""
+    def draw_rollcalls(self, state: State, sweep: Sweep) -> tuple[np.ndarray, Rows, np.ndarray]:
+        """Update x and alpha. Returns the live features, their rows, and the tiles' sums of the latent utilities."""
         design, votes, tiles = self.design, self.votes, self.votes.tiles
         # The constraint's normalising constant stops features that are off from being integrated out.
         live = np.arange(design.features) if design.triangular else self._on(state)
-        members, rollcalls = self._rows(state, live)
-        width = len(live) + 2
-        whitened, moments = np.empty_like(members), np.empty((votes.years, width, width), float32)
-        factors = np.empty((votes.years, 2, width, width), float32)
-        sweep.share(whiten, votes.years, votes.member_start, members, whitened, factors, moments)
-        sums = np.empty((tiles[-1, 4] + np.diff(votes.member_start)[tiles[-1, 0]], width), float32)
-        lines = np.zeros((votes.years, LINES, width), float32)
-        sweep.share(find_lines, votes.years, votes.member_start, state["bloc"], whitened, factors, moments, lines)
-        given = (tiles, votes.signs, votes.member_start, members, whitened, factors, moments, lines)
-        sweep.share(
-            draw_tiles, len(tiles), sweep.key("tiles"), *given, *self._effect_prior(state, "alpha"), rollcalls, sums
-        )
-        state["x"][:, live], state["alpha"][:] = rollcalls[:, :-2], rollcalls[:, -1]
+        rows, width, count = self._rows(state, live), len(live) + 2, len(tiles.year)
+        squares = np.empty((3, votes.years, width, width), float32)
+        years = Years(np.empty_like(rows.members), *squares, np.zeros((votes.years, DIRECTIONS, width), float32))
+        sweep.share(prepare_years, votes.years, votes.member_start, rows.members, state["bloc"], years)
+        totals = Totals(np.empty((tiles.sums[-1], width), float32), np.zeros(count, np.int64))
+        prior = self._effect_prior(state, "alpha")
+        sweep.share(draw_tiles, count, sweep.key("tiles"), tiles, rows, years, prior, totals)
+        sweep.tally(sum(totals.rescaled.tolist()), len(rows.rollcalls))
+        state["x"][:, live], state["alpha"][:] = rows.rollcalls[:, :-2], rows.rollcalls[:, -1]
+        return live, rows, totals.sums
 
-        gram = np.zeros((votes.years + len(design.apart), width - 1, width - 1))
-        score = np.zeros((votes.members, width - 1))
-        starts = (votes.member_start, votes.rollcall_start)
-        sweep.share(collect_years, votes.years, tiles, *starts, members, rollcalls, sums, gram, score)
-        apart = (sweep.key("apart"), design.apart, votes.signs)
-        sweep.share(collect_apart, len(design.apart), *apart, members, rollcalls, gram, score)
+    def collect_evidence(self, state: State, live: np.ndarray, rows: Rows, sums: np.ndarray, sweep: Sweep) -> Evidence:
+        """What the latent utilities of `draw_rollcalls` say about the members."""
+        design, votes, size, apart = self.design, self.votes, len(live) + 1, len(self.design.apart.member)
+        gram, score = np.zeros((votes.years + apart, size, size)), np.zeros((votes.members, size))
+        evidence = Evidence(live, design.group, gram, score)
+        sweep.share(collect_years, votes.years, votes.tiles, rows, sums, evidence)
+        sweep.share(collect_apart, apart, sweep.key("apart"), design.apart, votes.tiles, rows, evidence)
         if design.triangular:
             counts = np.append(state["b"], True)
             gram, score = gram * np.outer(counts, counts), score * counts
@@ -119,11 +120,12 @@ class Sampler:
             live, gram, score = np.zeros(1, np.int64), np.tile(gram, (1, 2, 2)), np.tile(score, (1, 2))
         return Evidence(live, design.group, gram, score)
 
-    def draw_beta(self, state: State, seen: Evidence, sweep: Sweep) -> None:
+    def draw_beta(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         blocks, prior = self.design.member_blocks, self._effect_prior(state, "beta")
-        sweep.share(draw_member_effects, len(blocks), sweep.key("beta"), blocks, seen, *prior, state["beta"])
+        sweep.share(draw_member_effects, len(blocks), sweep.key("beta"), blocks, evidence, prior, state["beta"])
 
-    def draw_effect_priors(self, state: State, rng: np.random.Generator) -> None:
+    def draw_effect_priors(self, state: State, sweep: Sweep) -> None:
+        rng = sweep.rng("effects")
         for name in ("alpha", "beta"):
             self._draw_effect_prior(state, name, state[name], rng)
 
@@ -131,21 +133,25 @@ class Sampler:
         spike, slab = getattr(self.design.priors, f"pi_{name}"), getattr(self.design.priors, f"lambda_{name}")
         count = int(np.count_nonzero(effects))
         state[f"pi_{name}"] = np.array(rng.beta(spike.a + len(effects) - count, spike.b + count))
-        state[f"lambda_{name}"] = draw_gamma(rng, slab, count / 2, (effects**2).sum() / 2)
+        state[f"lambda_{name}"] = slab.draw(rng, count / 2, (effects**2).sum() / 2)
 
-    def draw_scales(self, state: State, live: np.ndarray, rng: np.random.Generator) -> None:
+    def draw_scales(self, state: State, live: np.ndarray, sweep: Sweep) -> None:
         """Multiply each feature's y, with all that scales with it, and divide its x: the votes see no change."""
         count, y_squares = self.prior.energy(state, live)
         x_squares = np.einsum("jk,jk->k", state["x"], state["x"], dtype=float)[live]
-        factors = np.ones(self.design.features)
+        scales, rng = np.ones(self.design.features), sweep.rng("scales")
         for k, up, down in zip(live, y_squares.tolist(), x_squares.tolist(), strict=True):
-            factors[k] = _draw_scale(count - self.votes.rollcalls, up, down, rng)
+            scales[k] = _draw_scale(count - self.votes.rollcalls, up, down, rng)
         for name in self.prior.scaled:
-            state[name] *= factors
-        state["x"] /= factors.astype(float32)
+            state[name] *= scales
+        state["x"] /= scales.astype(float32)
 
     def draw_switches(self, state: State, sweep: Sweep) -> None:
-        """Each b[k] given fresh latent utilities, with x[:, k] integrated out; then x[:, k]."""
+        """Each b[k] given fresh utilities z, with x[:, k] integrated out; then x[j, k] ~ N(h[j] / P[j], 1 / P[j]).
+
+        P[j] = 1 + |y[:, k]|^2 and h[j] = y[:, k]'(z[j] less its mean without k), over the members of j's year.
+        The log odds of b[k] = 1 are the prior's plus the sum of (h^2 / P - log P) / 2.
+        """
         votes, rng, x, b = self.votes, sweep.rng("switches"), state["x"], state["b"]
         if not self.design.triangular and not b.all():
             self.prior.redraw(state, np.flatnonzero(~b), rng)
@@ -155,13 +161,13 @@ class Sampler:
 
         def collect(first: int, stop: int) -> None:
             for tile in range(first, stop):
-                voters, rows, signs = votes.tile(tile)
+                voters, rows, cells = votes.tile_slices[tile]
                 means = rollcalls[rows] @ members[voters].T
                 utilities = means.copy()
-                draw_block_utilities(key, tile, signs, utilities.reshape(-1))
+                draw_block_utilities(key, tile, votes.signs[cells], utilities.reshape(-1))
                 score[rows] = (utilities - means) @ y[voters]
 
-        sweep.share(collect, len(votes.tiles))
+        sweep.share(collect, len(votes.tile_slices))
         gram = np.stack([y[voters].T @ y[voters] for voters, _, _ in votes.by_year()]).astype(float)
         chance = np.cumprod(state["sticks"]).clip(1e-300, 1 - 1e-16)
         for k in range(len(b)):
@@ -176,9 +182,9 @@ class Sampler:
             if b[k] != was:
                 score -= (x[:, k] * b[k] - old)[:, None] * gram[votes.rollcall_year, k]
 
-    def draw_buffet(self, state: State, rng: np.random.Generator) -> None:
+    def draw_buffet(self, state: State, sweep: Sweep) -> None:
         """The buffet's sticks. Feature k is on if it passes sticks 0 to k, so draw where each other one failed."""
-        b, size = state["b"], len(state["b"])
+        b, size, rng = state["b"], len(state["b"]), sweep.rng("buffet")
         failed_by = 1 - np.cumprod(state["sticks"])
         failure = np.searchsorted(failed_by, rng.random(size) * failed_by)
         passed = np.where(b, np.arange(size) + 1, failure)
@@ -192,12 +198,11 @@ class Sampler:
         result = np.empty(len(self.votes.signs), float32)
 
         def fill(first: int, stop: int) -> None:
-            for tile in range(first, stop):
-                (voters, rows, signs), cell = self.votes.tile(tile), self.votes.tiles[tile, 3]
+            for voters, rows, cells in self.votes.tile_slices[first:stop]:
                 means = rollcalls[rows] @ members[voters].T
-                log_probabilities(signs, means.reshape(-1), result[cell : cell + len(signs)])
+                log_probabilities(self.votes.signs[cells], means.reshape(-1), result[cells])
 
-        sweep.share(fill, len(self.votes.tiles))
+        sweep.share(fill, len(self.votes.tile_slices))
         return result
 
 

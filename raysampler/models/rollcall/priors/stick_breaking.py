@@ -1,18 +1,17 @@
 """The paper's M6 (matrix kernel stick-breaking, with an autoregression about the atoms) and M5 (place alone)."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from raysampler.contract.model import State, Sweep
-from raysampler.models.rollcall.atom_kernels import draw_mixtures
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.evidence import Evidence
-from raysampler.models.rollcall.lag_kernels import Lags, draw_lagged, lag_moments
-from raysampler.models.rollcall.member_prior import MemberPrior, draw_gamma
-from raysampler.models.rollcall.settings import Gamma
-from raysampler.models.rollcall.stick_kernels import Library, Sticks, allocate_from_prior, draw_sticks
+from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.kernels.arrays import Evidence, Members
+from raysampler.models.rollcall.kernels.atoms import Mixture, draw_mixtures
+from raysampler.models.rollcall.kernels.lags import Lags, draw_lagged, lag_moments
+from raysampler.models.rollcall.kernels.sticks import Library, Process, Sticks, allocate_from_prior, draw_sticks
+from raysampler.models.rollcall.priors.base import MemberPrior, Step
 from raysampler.numerics.distributions import normal_between
 from raysampler.numerics.streams import stream
 from raysampler.spatial.distances import great_circle
@@ -45,24 +44,22 @@ class _StickBreaking(MemberPrior):
     @cached_property
     def library(self) -> Library:
         """Distances are in units of the data's extent. Without time, all members share one year."""
-        place_gaps = np.empty((len(self.points), len(self.points)), np.float32)
-        for first in range(0, len(self.points), 256):
-            place_gaps[first : first + 256] = great_circle(self.points[first : first + 256], self.points) ** 2
-        place_gaps /= place_gaps.max() or 1
+        place_distance2 = np.empty((len(self.points), len(self.points)), np.float32)
+        for rows in (slice(first, first + 256) for first in range(0, len(self.points), 256)):
+            place_distance2[rows] = great_circle(self.points[rows], self.points) ** 2
+        place_distance2 /= place_distance2.max() or 1
         years = self.design.years if self.timed else np.zeros(1)
-        year_gaps = (np.subtract.outer(years, years) / (np.ptp(years) or 1)) ** 2
-        rates = (0.5 / self.multiples**2).astype(np.float32)
-        year = self.design.votes.member_year * self.timed
-        return Library(
-            year, self.place, year_gaps.astype(np.float32), place_gaps, rates if self.timed else rates[:1], rates
-        )
+        year_distance2 = (np.subtract.outer(years, years) / (np.ptp(years) or 1)) ** 2
+        rates, year = (0.5 / self.multiples**2).astype(np.float32), self.design.votes.member_year * self.timed
+        year_rates = rates if self.timed else rates[:1]
+        return Library(year, self.place, year_distance2.astype(np.float32), place_distance2, year_rates, rates)
 
     def draw_shared(self, rng: np.random.Generator) -> State:
         features, members = self.design.features, self.design.votes.members
         shape = (features, self.atoms - 1)
         return {
-            "gamma_u": draw_gamma(rng, self.priors.gamma_u),
-            "gamma_w": draw_gamma(rng, self.priors.gamma_w),
+            "gamma_u": self.priors.gamma_u.draw(rng),
+            "gamma_w": self.priors.gamma_w.draw(rng),
             "depth_u": np.full(shape, np.inf),
             "depth_w": np.zeros(shape),
             **{name: np.zeros(shape, np.int64) for name in ("year_centre", "place_centre", "place_band")},
@@ -77,8 +74,8 @@ class _StickBreaking(MemberPrior):
         if self.timed:
             state["depth_u"][features] = rng.exponential(1 / state["gamma_u"], shape)
         state["depth_w"][features] = rng.exponential(1 / state["gamma_w"], shape)
-        state["year_centre"][features] = rng.integers(len(library.year_gaps), size=shape)
-        state["place_centre"][features] = rng.integers(len(library.place_gaps), size=shape)
+        state["year_centre"][features] = rng.integers(len(library.year_distance2), size=shape)
+        state["place_centre"][features] = rng.integers(len(library.place_distance2), size=shape)
         state["year_band"][features] = rng.integers(len(library.year_rates), size=len(features))
         state["place_band"][features] = rng.integers(len(library.place_rates), size=shape)
         state["atoms"][:, features] = rng.normal(0, self.priors.atom_sd, (self.atoms, len(features)))
@@ -98,25 +95,34 @@ class _StickBreaking(MemberPrior):
         state["year_band"][:] = len(self.library.year_rates) - 1
         state["place_band"][:] = len(self.library.place_rates) - 1
 
-    def _draw_mixtures(self, state: State, seen: Evidence, lags: Lags, sweep: Sweep) -> None:
-        design, count = self.design, len(state["mu"])
+    def _lags(self, state: State) -> Lags:
+        return Lags(self.parent, self.child, state["centre"], np.zeros(self.design.features), 0.0, 0.0)
+
+    def _draw_mixtures(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        design, count, live = self.design, len(state["mu"]), len(evidence.live)
         prior_precision = np.repeat([self.priors.mu_sd**-2, self.priors.atom_sd**-2], [count, self.atoms])
         coefficients = np.concatenate([state["mu"], state["atoms"]])
-        arguments: list[Any] = [sweep.key("mixtures"), self.timed, seen, lags, self.library, _sticks(state)]
-        arguments += [design.positive, design.covariates, prior_precision, coefficients, state["centre"], state["y"]]
+        members, lags = Members(state["y"], design.positive, np.zeros(live, np.int64)), self._lags(state)
+        mixture = Mixture(self.timed, design.covariates, coefficients, prior_precision, evidence, lags, members)
+        given = (sweep.key("mixtures"), self.library, _sticks(state), mixture)
         if self.timed:
-            sweep.share(draw_mixtures, len(seen.live), *arguments)
+            sweep.share(draw_mixtures, live, *given)
         else:
-            draw_mixtures(0, len(seen.live), *arguments)
+            draw_mixtures(0, live, *given)
+            if design.triangular:
+                sweep.tally(live - members.refused.sum(), live)
         state["mu"][:], state["atoms"][:] = coefficients[:count], coefficients[count:]
 
-    def _draw_sticks(self, state: State, live: np.ndarray, sweep: Sweep) -> None:
-        gammas = (float(state["gamma_u"]), float(state["gamma_w"]))
-        sweep.share(draw_sticks, len(live), sweep.key("sticks"), live, self.library, _sticks(state), gammas)
+    def _draw_sticks(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        """The sticks, and then their concentrations, which are gamma given the exponential depths."""
+        live, gammas = evidence.live, (float(state["gamma_u"]), float(state["gamma_w"]))
+        process = Process(self.library, _sticks(state), gammas, np.zeros((self.design.features, 2), np.int64))
+        sweep.share(draw_sticks, len(live), sweep.key("sticks"), live, process)
+        sweep.tally(*process.tallies.sum(0))
         rng = sweep.rng("concentrations")
         for side in "uw" if self.timed else "w":
             depths = state[f"depth_{side}"][live]
-            state[f"gamma_{side}"] = draw_gamma(rng, getattr(self.priors, f"gamma_{side}"), depths.size, depths.sum())
+            state[f"gamma_{side}"] = getattr(self.priors, f"gamma_{side}").draw(rng, depths.size, depths.sum())
 
 
 class Ksbp(_StickBreaking):
@@ -134,11 +140,11 @@ class Ksbp(_StickBreaking):
             state["atoms"][:, k], state["allocation"][k] = atoms, distance.argmin(1)
             state["y"][:, k] = state["centre"][:, k] = design.covariates @ state["mu"][:, k] + atoms[distance.argmin(1)]
 
-    def draw_members(self, state: State, seen: Evidence, sweep: Sweep) -> None:
-        self._draw_mixtures(state, seen, Lags(self.parent, self.child, np.zeros(self.design.features), 0.0, 0.0), sweep)
+    def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        self._draw_mixtures(state, evidence, sweep)
 
-    def draw_structure(self, state: State, seen: Evidence, sweep: Sweep) -> None:
-        self._draw_sticks(state, seen.live, sweep)
+    def structure_steps(self) -> dict[str, Step]:
+        return {"sticks": self._draw_sticks}
 
 
 class Mksbp(_StickBreaking):
@@ -152,13 +158,8 @@ class Mksbp(_StickBreaking):
         return [design.member_blocks[year % 2 == parity] for parity in (0, 1)]
 
     def _lags(self, state: State) -> Lags:
-        return Lags(
-            self.parent, self.child, state["ar"], 1 / float(state["sigma2_eta"]), 1 / self.priors.first_variance
-        )
-
-    def _draw_sigma2(self, rng: np.random.Generator, count: int = 0, squares: float = 0.0) -> np.ndarray:
-        prior = Gamma(shape=self.priors.sigma2_eta.shape, rate=self.priors.sigma2_eta.scale)
-        return np.array(1 / draw_gamma(rng, prior, count / 2, squares / 2))
+        precisions = 1 / float(state["sigma2_eta"]), 1 / self.priors.first_variance
+        return Lags(self.parent, self.child, state["centre"], state["ar"], *precisions)
 
     def _draw_ar(self, rng: np.random.Generator, linear: np.ndarray, precision: np.ndarray) -> list[float]:
         source, sd = stream(_key(rng), 0), (precision + self.priors.ar_sd**-2) ** -0.5
@@ -166,16 +167,17 @@ class Mksbp(_StickBreaking):
         return [mean + s * normal_between(source, (-1 - mean) / s, (1 - mean) / s) for mean, s in pairs]
 
     def draw_shared(self, rng: np.random.Generator) -> State:
-        return super().draw_shared(rng) | {"sigma2_eta": self._draw_sigma2(rng), "ar": np.zeros(self.design.features)}
+        state = super().draw_shared(rng)
+        return state | {"sigma2_eta": self.priors.sigma2_eta.draw(rng), "ar": np.zeros(self.design.features)}
 
     def draw_eta(self, state: State, features: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         state["ar"][features] = self._draw_ar(rng, np.zeros(len(features)), np.zeros(len(features)))
         sd = np.sqrt(np.where(self.parent < 0, self.priors.first_variance, state["sigma2_eta"]))
-        gap = sd[:, None] * rng.standard_normal((len(sd), len(features)))
+        deviation = sd[:, None] * rng.standard_normal((len(sd), len(features)))
         for members, _, _ in self.design.votes.by_year():
             parent = self.parent[members]
-            gap[members] += (parent >= 0)[:, None] * state["ar"][features] * gap[parent]
-        return super().draw_eta(state, features, rng) + gap
+            deviation[members] += (parent >= 0)[:, None] * state["ar"][features] * deviation[parent]
+        return super().draw_eta(state, features, rng) + deviation
 
     def settle(self, state: State, eta: np.ndarray, rng: np.random.Generator) -> None:
         self._open_sticks(state, 1.0)
@@ -189,19 +191,22 @@ class Mksbp(_StickBreaking):
         count, squares = super().eta_energy(state, live)
         return count + len(self.parent), squares + first / self.priors.first_variance + steps / state["sigma2_eta"]
 
-    def draw_members(self, state: State, seen: Evidence, sweep: Sweep) -> None:
-        arguments = (seen, self._lags(state), self.design.positive, state["centre"], state["y"])
+    def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        lags, y = self._lags(state), state["y"]
         for parity, blocks in enumerate(self._alternate_years):
-            sweep.share(draw_lagged, len(blocks), sweep.key("y", parity), blocks, *arguments)
+            given = (sweep.key("y", parity), blocks, evidence, lags)  # only the two tallies' total matters
+            self.move_members(sweep, draw_lagged, len(blocks), *given, y=y, draws=y.size / 2)
 
-    def draw_structure(self, state: State, seen: Evidence, sweep: Sweep) -> None:
-        rng, live = sweep.rng("structure"), seen.live
-        self._draw_mixtures(state, seen, self._lags(state), sweep)
-        self._draw_sticks(state, live, sweep)
+    def structure_steps(self) -> dict[str, Step]:
+        return {"atoms and mu": self._draw_mixtures, "sticks": self._draw_sticks, "lag": self._draw_lag}
+
+    def _draw_lag(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        """ar[k] from the regression of deviations on their parents', cut to (-1, 1); then sigma2_eta."""
+        rng, live = sweep.rng("structure"), evidence.live
         _, now, cross, before = lag_moments(self.parent, state["y"], state["centre"])[:, live]
         state["ar"][live] = self._draw_ar(rng, cross / state["sigma2_eta"], before / state["sigma2_eta"])
         squares = (now - 2 * state["ar"][live] * cross + state["ar"][live] ** 2 * before).sum()
-        state["sigma2_eta"] = self._draw_sigma2(rng, int((self.parent >= 0).sum()) * len(live), squares)
+        state["sigma2_eta"] = self.priors.sigma2_eta.draw(rng, (self.parent >= 0).sum() * len(live) / 2, squares / 2)
 
     def record(self, state: State) -> State:
         return super().record({**state, "phi": self.multiples[state["year_band"]] * (np.ptp(self.design.years) or 1)})

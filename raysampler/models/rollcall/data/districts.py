@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.models.rollcall.chamber import Chamber
+from raysampler.models.rollcall.data.chamber import Chamber
 from raysampler.models.rollcall.settings import RollcallSettings
 from raysampler.readers import Table, graph_from_table, id_order, match_ids, read_graph, read_table
 from raysampler.spatial.graph import Graph

@@ -1,19 +1,16 @@
 """What the six priors on the members' features have in common."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 
 from raysampler.contract.model import State, Sweep
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.evidence import Evidence
-from raysampler.models.rollcall.settings import Gamma
+from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.kernels.arrays import Evidence, Members
 
-
-def draw_gamma(rng: np.random.Generator, prior: Gamma, shape: float = 0.0, rate: float = 0.0) -> np.ndarray:
-    """A draw from the prior, after adding to its shape and rate."""
-    return np.array(max(rng.gamma(prior.shape + shape) / (prior.rate + rate), 1e-200))
+Step = Callable[[State, Evidence, Sweep], None]
 
 
 class MemberPrior(ABC):
@@ -79,12 +76,21 @@ class MemberPrior(ABC):
         """`energy`, less mu."""
 
     @abstractmethod
-    def draw_members(self, state: State, seen: Evidence, sweep: Sweep) -> None:
+    def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         """Update y."""
 
     @abstractmethod
-    def draw_structure(self, state: State, seen: Evidence, sweep: Sweep) -> None:
-        """Update mu and the hyperparameters."""
+    def structure_steps(self) -> dict[str, Step]:
+        """The updates of mu and the hyperparameters, by name and in order."""
+
+    def move_members(
+        self, sweep: Sweep, kernel: Callable[..., None], blocks: int, *given: Any, y: np.ndarray, draws: float
+    ) -> None:
+        """Share a kernel whose last argument is `Members`. Under the triangular constraint, `draws` are proposals."""
+        members = Members(y, self.design.positive, np.zeros(blocks, np.int64))
+        sweep.share(kernel, blocks, *given, members)
+        if self.design.triangular:
+            sweep.tally(draws - members.refused.sum(), draws)
 
     def record(self, state: State) -> State:
         return {name: state[name] for name in self.stored}

@@ -11,15 +11,15 @@ from scipy.special import ndtri
 
 from raysampler.numerics.distributions import normal_above, normal_between
 from raysampler.numerics.jit import inline, kernel, lean
-from raysampler.numerics.lanes import (
-    LANES,
+from raysampler.numerics.simd import (
+    GENERATORS,
     QUANTILE_TAIL,
-    lane_uniform,
     log,
+    next_uniform,
     normal_cdf,
     normal_quantile,
     quantile_root,
-    seed_lanes,
+    seed_generators,
 )
 from raysampler.numerics.streams import Stream, stream
 
@@ -56,52 +56,53 @@ def _tail_noise(rng: Stream, margin: float, chance: float) -> float:
 
 
 @lean
-def _draw_run(
-    rng: Stream, lanes: np.ndarray, chances: np.ndarray, roots: np.ndarray, signs: np.ndarray, values: np.ndarray
+def _draw_batch(
+    rng: Stream, generators: np.ndarray, chances: np.ndarray, work: np.ndarray, signs: np.ndarray, values: np.ndarray
 ) -> None:
-    """`draw_utilities` for at most `LANES` votes."""
+    """At most one vote a generator: noise = -Phi^-1(u Phi(margin)). Each loop is kept short, so that it vectorises."""
     count, tails = len(values), int32(0)
     for i in range(count):
-        roots[i] = lane_uniform(lanes, i)
+        work[i] = next_uniform(generators, i)
     for i in range(count):
         margin = _margin(values[i], signs[i])
-        chance = roots[i] * normal_cdf(margin)
+        chance = work[i] * normal_cdf(margin)
         chances[i] = chance if margin >= _SURPRISE else float32(0)
     for i in range(count):
-        roots[i] = quantile_root(chances[i])
+        work[i] = quantile_root(chances[i])
     for i in range(count):
         mean = values[i]
         tails = int32(tails | int32(_in_tail(chances[i])))
-        values[i] = _utility(mean, signs[i], -normal_quantile(chances[i], roots[i]))
-        roots[i] = mean  # for the tails; leaving `values` alone there would take a slow masked store
+        values[i] = _utility(mean, signs[i], -normal_quantile(chances[i], work[i]))
+        work[i] = mean  # for the tails; leaving `values` alone there would take a slow masked store
     if tails:
         for i in range(count):
             if _in_tail(chances[i]):
-                noise = _tail_noise(rng, float(_margin(roots[i], signs[i])), float(chances[i]))
-                values[i] = _utility(roots[i], signs[i], float32(noise))
+                noise = _tail_noise(rng, float(_margin(work[i], signs[i])), float(chances[i]))
+                values[i] = _utility(work[i], signs[i], float32(noise))
 
 
 @kernel
-def draw_utilities(rng: Stream, lanes: np.ndarray, signs: np.ndarray, values: np.ndarray) -> None:
+def draw_utilities(rng: Stream, generators: np.ndarray, signs: np.ndarray, values: np.ndarray) -> None:
     """Replace each mean in `values` by a draw of N(mean, 1) cut to its vote's side of zero, by inversion."""
-    chances, roots = np.empty(LANES, float32), np.empty(LANES, float32)
-    for first in range(0, len(values), LANES):
-        _draw_run(rng, lanes, chances, roots, signs[first : first + LANES], values[first : first + LANES])
+    chances, work = np.empty(GENERATORS, float32), np.empty(GENERATORS, float32)
+    for first in range(0, len(values), GENERATORS):
+        batch = slice(first, first + GENERATORS)
+        _draw_batch(rng, generators, chances, work, signs[batch], values[batch])
 
 
 @kernel
 def draw_block_utilities(key: int, block: int, signs: np.ndarray, values: np.ndarray) -> None:
     """`draw_utilities` from the stream of this key and block."""
     rng = stream(key, block)
-    draw_utilities(rng, seed_lanes(rng), signs, values)
+    draw_utilities(rng, seed_generators(rng), signs, values)
 
 
 @lean
 def log_probabilities(signs: np.ndarray, means: np.ndarray, out: np.ndarray) -> None:
     """Each vote's log probability, and 0 for a missing one."""
-    for first in range(0, len(means), LANES):
-        sign, mean, result = signs[first : first + LANES], means[first : first + LANES], out[first : first + LANES]
-        surprises = int32(0)
+    for first in range(0, len(means), GENERATORS):
+        batch, surprises = slice(first, first + GENERATORS), int32(0)
+        sign, mean, result = signs[batch], means[batch], out[batch]
         for i in range(len(mean)):
             margin = _margin(mean[i], sign[i])
             surprises = int32(surprises | int32(margin < _SURPRISE))

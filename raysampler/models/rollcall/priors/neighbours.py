@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from raysampler.contract.model import State, Sweep
-from raysampler.models.rollcall.design import Design
-from raysampler.models.rollcall.evidence import Evidence
-from raysampler.models.rollcall.member_prior import MemberPrior, draw_gamma
-from raysampler.models.rollcall.node_kernels import Layout, draw_nodes, draw_regressions
+from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.kernels.arrays import Evidence
+from raysampler.models.rollcall.kernels.nodes import Field, Incidence, Wishart, draw_nodes, draw_regressions
+from raysampler.models.rollcall.priors.base import MemberPrior, Step
 from raysampler.spatial.graph import Graph
 
 
@@ -31,35 +31,32 @@ class _OnGraph(MemberPrior):
     def pattern(self) -> sparse.csr_array:
         """F's entries."""
 
-    @property
-    @abstractmethod
+    @cached_property
     def sums(self) -> sparse.csr_array:
         """A row of ones for each set of nodes that sums to zero."""
+        return sparse.csr_array((0, len(self.graph)))
 
     @abstractmethod
     def weights(self, state: State) -> np.ndarray:
         """The values of F's entries."""
 
-    @abstractmethod
-    def moves(self, sweep: Sweep) -> np.ndarray:
-        """One move a node, in order of year, as `draw_nodes` takes them."""
-
-    @abstractmethod
-    def draw_weights(self, state: State, live: np.ndarray, sweep: Sweep) -> None:
-        """Update the hyperparameters that F depends on."""
+    def pairs(self, sweep: Sweep) -> np.ndarray:
+        """One pair a node, in order of year, as `draw_nodes` takes them. With no sums to keep, each moves alone."""
+        return np.column_stack([np.arange(len(self.graph)), np.full(len(self.graph), -1)])
 
     @cached_property
-    def layout(self) -> Layout:
+    def incidence(self) -> Incidence:
         def compress(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             order = np.argsort(owner, kind="stable")
             return np.searchsorted(owner[order], np.arange(len(self.graph) + 1)), order
 
         start, entries = compress(self.pattern.indices)
         rows = np.repeat(np.arange(self.pattern.shape[0]), np.diff(self.pattern.indptr))
-        return Layout(*compress(self.node), start, rows[entries], entries)
+        return Incidence(self.node_start, *compress(self.node), start, rows[entries], entries)
 
     def contrasts(self, state: State) -> sparse.csr_array:
-        return sparse.csr_array((self.weights(state), self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+        pattern = self.pattern  # copied from, since SciPy may sort a matrix's entries in place
+        return sparse.csr_array((self.weights(state), pattern.indices.copy(), pattern.indptr), pattern.shape)
 
     def centred(self, nodes: np.ndarray) -> np.ndarray:
         return nodes - self.sums.T @ (self.sums @ nodes / np.diff(self.sums.indptr)[:, None])
@@ -91,40 +88,43 @@ class _OnGraph(MemberPrior):
         residuals = self.contrasts(state) @ state["nodes"][:, live]
         return len(self.graph) - self.sums.shape[0], np.einsum("rk,rk->k", residuals, residuals)
 
-    def draw_members(self, state: State, seen: Evidence, sweep: Sweep) -> None:
+    def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         contrasts, nodes = self.contrasts(state), state["nodes"]
-        residuals = np.ascontiguousarray(contrasts @ nodes.take(seen.live, axis=1))
-        arguments = (seen, self.layout, contrasts.data, self.design.positive, residuals, nodes, state["y"])
-        sweep.share(draw_nodes, self.design.votes.years, sweep.key("y"), self.node_start, self.moves(sweep), *arguments)
+        residuals = np.ascontiguousarray(contrasts @ nodes.take(evidence.live, axis=1))
+        given = (sweep.key("y"), self.pairs(sweep), evidence, Field(self.incidence, nodes, contrasts.data, residuals))
+        self.move_members(sweep, draw_nodes, self.design.votes.years, *given, y=state["y"], draws=nodes.size)
 
-    def draw_structure(self, state: State, seen: Evidence, sweep: Sweep) -> None:
+    def _draw_mu(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        """Each covariate's row twice: with the nodes taking up all of the change that they can, and with none."""
         rng = sweep.rng("structure")
         for c, absorbed in enumerate(self._absorbed.T):
-            for node_step in (-absorbed, np.zeros_like(absorbed)):
-                self._shift_mu(state, seen, c, node_step, rng)
-        self.draw_weights(state, seen.live, sweep)
+            for step in (-absorbed, np.zeros_like(absorbed)):
+                allowed = self._shift_mu(state, evidence, c, step, rng)
+                if self.design.triangular:
+                    sweep.tally(allowed)
 
     @cached_property
     def _absorbed(self) -> np.ndarray:
         return self.at_nodes(self.design.covariates)
 
-    def _shift_mu(self, state: State, seen: Evidence, c: int, node_step: np.ndarray, rng: np.random.Generator) -> None:
-        """Add a Gibbs amount for each feature to mu[c], and that multiple of `node_step` to the nodes."""
-        live, size, contrasts = seen.live, len(seen.live), self.contrasts(state)
-        member_step, bend = self.design.covariates[:, c] + node_step[self.node], contrasts @ node_step
-        precision = np.tensordot(np.bincount(seen.group, member_step**2, len(seen.gram)), seen.gram, 1)[:size, :size]
-        precision += (bend @ bend + self.priors.mu_sd**-2) * np.eye(size)
-        gradient = (member_step @ seen.score)[:size] - state["mu"][c, live] / self.priors.mu_sd**2
-        gradient -= (contrasts.T @ bend @ state["nodes"])[live]
+    def _shift_mu(self, state: State, evidence: Evidence, c: int, step: np.ndarray, rng: np.random.Generator) -> bool:
+        """Add a Gibbs amount for each feature to mu[c], and that multiple of `step` to the nodes, if y allows it."""
+        (live, group, gram, score), size, contrasts = evidence, len(evidence.live), self.contrasts(state)
+        member_step, contrast_step = self.design.covariates[:, c] + step[self.node], contrasts @ step
+        precision = np.tensordot(np.bincount(group, member_step**2, len(gram)), gram, 1)[:size, :size]
+        precision += (contrast_step @ contrast_step + self.priors.mu_sd**-2) * np.eye(size)
+        gradient = (member_step @ score)[:size] - state["mu"][c, live] / self.priors.mu_sd**2
+        gradient -= (contrasts.T @ contrast_step @ state["nodes"])[live]
         change = np.zeros(self.design.features)
         noise = np.linalg.cholesky(precision) @ rng.standard_normal(size)
         change[live] = np.linalg.solve(precision, gradient + noise)
         y = state["y"] + np.outer(member_step, change)
-        if self.design.allows(y):
+        if allowed := self.design.allows(y):
             state["y"] = y
             state["mu"][c] += change
-            state["nodes"] += np.outer(node_step, change)
-            seen.score[:] -= member_step[:, None] * (seen.gram[:, :, :size] @ change[live])[seen.group]
+            state["nodes"] += np.outer(step, change)
+            score -= member_step[:, None] * (gram[:, :, :size] @ change[live])[group]
+        return allowed
 
 
 class Car(_OnGraph):
@@ -146,7 +146,7 @@ class Car(_OnGraph):
     def weights(self, state: State) -> np.ndarray:
         return np.sqrt(state["precision"]) * self.pattern.data
 
-    def moves(self, sweep: Sweep) -> np.ndarray:
+    def pairs(self, sweep: Sweep) -> np.ndarray:
         """Each node of a component with the next in a random ring. Components are numbered in order of year."""
         component = self.graph.components
         order = np.argsort(component + sweep.rng("pairs").random(len(component)) / 2)
@@ -157,16 +157,19 @@ class Car(_OnGraph):
 
     def draw_shared(self, rng: np.random.Generator) -> State:
         nodes = np.zeros((len(self.graph), self.design.features))
-        return {"precision": draw_gamma(rng, self.priors.precision), "nodes": nodes}
+        return {"precision": self.priors.precision.draw(rng), "nodes": nodes}
 
     def settle(self, state: State, eta: np.ndarray, rng: np.random.Generator) -> None:
         super().settle(state, eta, rng)
         state["precision"] = np.array(0.3)
 
-    def draw_weights(self, state: State, live: np.ndarray, sweep: Sweep) -> None:
-        count, squares = self.eta_energy({**state, "precision": np.array(1.0)}, live)
+    def structure_steps(self) -> dict[str, Step]:
+        return {"mu": self._draw_mu, "precision": self._draw_precision}
+
+    def _draw_precision(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        rank, squares = self.eta_energy({**state, "precision": np.array(1.0)}, evidence.live)
         rng = sweep.rng("precision")
-        state["precision"] = draw_gamma(rng, self.priors.precision, count * len(live) / 2, squares.sum() / 2)
+        state["precision"] = self.priors.precision.draw(rng, rank * len(squares) / 2, squares.sum() / 2)
 
 
 class Graphical(_OnGraph):
@@ -178,33 +181,25 @@ class Graphical(_OnGraph):
         indptr = np.cumsum([0, *map(len, rows)])
         return sparse.csr_array((np.ones(indptr[-1]), np.concatenate(rows), indptr), (len(rows), len(rows)))
 
-    @cached_property
-    def sums(self) -> sparse.csr_array:
-        return sparse.csr_array((0, len(self.graph)))
-
     def weights(self, state: State) -> np.ndarray:
-        return state["weights"].copy()  # SciPy may sort a matrix's entries in place
+        return state["weights"].copy()
 
-    def contrasts(self, state: State) -> sparse.csr_array:
-        return sparse.csr_array(
-            (self.weights(state), self.pattern.indices.copy(), self.pattern.indptr), self.pattern.shape
-        )
-
-    def moves(self, sweep: Sweep) -> np.ndarray:
-        return np.column_stack([np.arange(len(self.graph)), np.full(len(self.graph), -1)])
-
-    def _regressions(self, key: int, nodes: np.ndarray, weights: np.ndarray) -> tuple:
-        pattern, psi = self.pattern, self.priors.psi
-        return key, self.node_start, pattern.indptr, pattern.indices, nodes, psi.df, psi.scale, weights
+    @cached_property
+    def _wishart(self) -> Wishart:
+        psi = self.priors.psi
+        return Wishart(self.node_start, self.pattern.indptr, self.pattern.indices, psi.df, psi.scale)
 
     def draw_shared(self, rng: np.random.Generator) -> State:
         weights, no_draws = np.empty(self.pattern.nnz), np.zeros((len(self.graph), 0))
-        draw_regressions(0, self.design.votes.years, *self._regressions(int(rng.integers(2**63)), no_draws, weights))
+        draw_regressions(0, self.design.votes.years, int(rng.integers(2**63)), self._wishart, no_draws, weights)
         return {"weights": weights, "nodes": np.zeros((len(self.graph), self.design.features))}
 
-    def draw_weights(self, state: State, live: np.ndarray, sweep: Sweep) -> None:
-        arguments = self._regressions(sweep.key("psi"), state["nodes"].take(live, axis=1), state["weights"])
-        sweep.share(draw_regressions, self.design.votes.years, *arguments)
+    def structure_steps(self) -> dict[str, Step]:
+        return {"mu": self._draw_mu, "psi": self._draw_psi}
+
+    def _draw_psi(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
+        years, nodes = self.design.votes.years, state["nodes"].take(evidence.live, axis=1)
+        sweep.share(draw_regressions, years, sweep.key("psi"), self._wishart, nodes, state["weights"])
 
 
 def chordal_cover(graph: Graph) -> list[list[int]]:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.rollcall.data.design import Votes
 from raysampler.models.rollcall.formats.members import read_members
 from raysampler.models.rollcall.formats.votes import VOTES, read_votes
 from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
-from raysampler.models.rollcall.votes import Votes
 from raysampler.readers import Table, match_ids, read_table
 
 _LONGEST_GAP = 50
@@ -51,9 +51,8 @@ def read_chamber(settings: RollcallSettings) -> Chamber:
     keys = year * len(legislators) + legislator
     if (np.diff(keys) == 0).any():
         row = int(np.argmin(np.diff(keys))) + 1
-        raise table.error(
-            row, f"legislator '{legislators[legislator[row]]}' has a second row for {year[row]}. Keep one."
-        )
+        text = f"legislator '{legislators[legislator[row]]}' has a second row for {year[row]}."
+        raise table.error(row, f"{text} Keep one.")
 
     voter = match_ids(ballots, "legislator", legislators, table.origin)
     ballot_keys = ballot_year * len(legislators) + voter
@@ -79,20 +78,17 @@ def read_chamber(settings: RollcallSettings) -> Chamber:
     district = _describe_members(members, table, settings)
     covariates = _covariates(members, table, settings.covariates)
     seat = table.factor(district, missing=True)[0] if district else np.full(len(members), -1)
-    vote_rows = pd.DataFrame(
-        {
-            "legislator": pd.Categorical.from_codes(voter, pd.Index(legislators)),
-            "year": ballot_year.astype(np.int32),
-            "rollcall": pd.Categorical.from_codes(rollcall, pd.Index(rollcalls)),
-            "vote": pd.Categorical.from_codes(code, pd.Index(VOTES)),
-        }
-    ).iloc[np.argsort(cell, kind="stable")]
+    columns = {
+        "legislator": pd.Categorical.from_codes(voter, pd.Index(legislators)),
+        "year": ballot_year.astype(np.int32),
+        "rollcall": pd.Categorical.from_codes(rollcall, pd.Index(rollcalls)),
+        "vote": pd.Categorical.from_codes(code, pd.Index(VOTES)),
+    }
+    vote_rows = pd.DataFrame(columns).iloc[np.argsort(cell, kind="stable")].reset_index(drop=True)
     tally = ", ".join(f"{count:,} {name}" for name, count in zip(VOTES, np.bincount(code, minlength=4), strict=True))
     notes = [f"{len(code):,} votes read: {tally}; present counts as {settings.present}", *ballots.notes, *table.notes]
     parent = _predecessors(legislator, year, seat)
-    return Chamber(
-        votes, members, table, rollcalls, covariates, district, parent, vote_rows.reset_index(drop=True), notes
-    )
+    return Chamber(votes, members, table, rollcalls, covariates, district, parent, vote_rows, notes)
 
 
 def _check_years(table: Table, year: np.ndarray) -> None:
@@ -140,9 +136,8 @@ def _describe_members(members: pd.DataFrame, table: Table, settings: RollcallSet
         members[name] = values = table.numbers(name, missing=not needed)
         if ((values < low) | (values > high)).any():
             row = int(np.argmax((values < low) | (values > high)))
-            raise table.error(
-                row, f"{name} is {values[row]:g}. Give degrees from {low} to {high}; are lon and lat swapped?"
-            )
+            cure = f"Give degrees from {low} to {high}; are lon and lat swapped?"
+            raise table.error(row, f"{name} is {values[row]:g}. {cure}")
     return district
 
 

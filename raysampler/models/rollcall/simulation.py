@@ -49,11 +49,6 @@ def cast_votes(rng: np.random.Generator, members: pd.DataFrame, truth: dict[str,
         vote = np.where(means + rng.standard_normal(means.shape) > 0, "yea", "nay")
         vote = np.where(rng.random(means.shape) < _ABSENCE, "absent", vote)
         voters = np.tile(members["legislator"].to_numpy()[rows], count)
-        columns = {
-            "legislator": voters,
-            "year": year,
-            "rollcall": np.repeat(calls + 1, len(rows)),
-            "vote": vote.ravel(),
-        }
-        frames.append(pd.DataFrame(columns))
+        columns = {"legislator": voters, "year": year, "rollcall": np.repeat(calls + 1, len(rows))}
+        frames.append(pd.DataFrame({**columns, "vote": vote.ravel()}))
     return pd.concat(frames, ignore_index=True)

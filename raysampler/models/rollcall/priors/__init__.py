@@ -1,0 +1,1 @@
+"""The six priors on the members' features, each with its own steps."""

@@ -1,0 +1,74 @@
+"""The result tables of a roll-call run."""
+
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from raysampler.contract.capabilities import ResultTable
+from raysampler.errors import InputError
+from raysampler.models.rollcall import derived
+
+Year = Annotated[int | None, "By default the last year with votes."]
+
+
+def _labelled(run: xr.DataTree, values: xr.Dataset) -> pd.DataFrame:
+    """A row for each value, after what is known of its member."""
+    constant, table = run["constant_data"].to_dataset(), values.reset_coords(drop=True).to_dataframe().reset_index()
+    known = [name for name in ("legislator", "name", "party", "district", "year", "votes_cast") if name in constant]
+    members = pd.DataFrame({name: constant[name].to_numpy() for name in ("member", *known)})
+    return members.merge(table, on="member").drop(columns="member")
+
+
+def _last_year(run: xr.DataTree) -> int:
+    return int(run["constant_data"]["year"].to_numpy()[run["constant_data"]["votes_cast"].to_numpy() > 0].max())
+
+
+def ideal_points(run: xr.DataTree, *, level: Annotated[float, "The intervals' probability."] = 0.95) -> pd.DataFrame:
+    """Each member's aligned features, standardised within the year, with their sds and intervals."""
+    return _labelled(run, derived.ideal_points(run, level))
+
+
+def member_effects(run: xr.DataTree) -> pd.DataFrame:
+    """The probability that each member's beta is not zero."""
+    return _labelled(run, derived.effect_probabilities(run)["beta"].to_dataset(name="probability"))
+
+
+def rollcall_effects(run: xr.DataTree) -> pd.DataFrame:
+    """The probability that each roll call's alpha is not zero, beside its tally."""
+    table = run["constant_data"].to_dataset()[["yeas", "nays"]].to_dataframe(["rollcall"]).reset_index()
+    table = table[["rollcall", "rollcall_year", "yeas", "nays"]].rename(columns={"rollcall_year": "year"})
+    return table.assign(probability=derived.effect_probabilities(run)["alpha"].to_numpy())
+
+
+def feature_count(run: xr.DataTree) -> pd.DataFrame:
+    """The share of draws with each number of features. Except on very few votes, the start decides that number."""
+    return derived.feature_count(run).to_dataframe().reset_index()
+
+
+def predicted_votes(run: xr.DataTree, *, year: Year = None) -> pd.DataFrame:
+    """The probability of a yea by each member on each roll call of one year, whether or not a vote was cast."""
+    return _labelled(run, derived.predicted_votes(run, _last_year(run) if year is None else year).to_dataset())
+
+
+TABLES: dict[str, ResultTable] = {
+    table.__name__: table for table in (ideal_points, member_effects, rollcall_effects, feature_count, predicted_votes)
+}
+
+
+def headline(run: xr.DataTree) -> pd.DataFrame:
+    """The last year's members from one end of the leading feature to the other, of those who usually voted."""
+    if "ideal" not in run["posterior"]:
+        return pd.DataFrame()
+    table = ideal_points(run).query(f"axis == 1 and year == {_last_year(run)}")
+    table = table[table["votes_cast"] >= table["votes_cast"].max() / 2].sort_values("mean")
+    table = table.filter(["legislator", "name", "party", "year", "mean", "low", "high"]).set_index("legislator")
+    table = table.rename(columns={"mean": "ideal", "low": "2.5%", "high": "97.5%"})
+    return table.iloc[np.unique(np.linspace(0, len(table) - 1, 11).round().astype(int))]
+
+
+def place_ids(run: xr.DataTree) -> list[str]:
+    if "district" not in run["constant_data"]:
+        raise InputError("Outlines are matched to districts, and this run's members have none. Leave the outlines out.")
+    return list(dict.fromkeys(run["constant_data"]["district"].to_numpy().tolist()))
