@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from raysampler.models.barcast import Barcast, simulation
-from raysampler.models.barcast.kernels.knots import KnotSampler
+from raysampler.models.barcast.sweep import KnotSampler
 from raysampler.spatial.distances import great_circle
 
 PLACES = {"a": (-110, 40), "b": (-104, 44), "c": (-98, 38), "p": (-108, 47), "q": (-110, 40), "r": (-101, 41)}

@@ -31,12 +31,22 @@ def test_regional_means(tmp_path):
     with pytest.raises(InputError, match="Did you mean 'town'"):
         regional_mean(run, sites=["twon"])
 
+    smoothed = running_mean(regional_mean(run, sites=["p"]), 3)
+    table = rs.table(run, "regional_mean", sites=["p"], smooth=3, level=0.5)
+    np.testing.assert_array_equal(table["time"], smoothed["time"])
+    np.testing.assert_allclose(table["upper"], smoothed.quantile(0.75, ("chain", "draw")))
+    np.testing.assert_allclose(
+        rs.table(run, "extremes", sites=["p"], smooth=3)["coldest"], extremes(smoothed)["coldest"]
+    )
+    assert not rs.Barcast.notes(run, [])
+
 
 def test_the_mean_of_one_site_is_that_site(tmp_path):
     model = rs.Barcast(**{name: keys()[name].drop(columns=["lon", "lat"]) for name in ("instrumental", "proxies")})
     run = fit(model, tmp_path / "run.zarr")
     np.testing.assert_array_equal(regional_mean(run), run["posterior"]["field"].squeeze("site"))
     assert model.headline(run)["mean"].iloc[-1] == pytest.approx(float(run["posterior"]["field"].mean()))
+    assert "standardising" in model.notes(run, ["beta1"])[0] and not model.notes(run, ["field"])
 
 
 def test_bands_hold_their_share_of_fresh_paths():

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from raysampler.contract.model import Sweep
-from raysampler.models.barcast.kernels import collapsed, knots
 from raysampler.models.barcast.kernels.field import accumulate, draw_prior_field
+from raysampler.moves import laplace
+from raysampler.moves.filters import scalar_ar
 from raysampler.testing import failures, geweke_z
 from tests.barcast.cases import variant
 
@@ -63,11 +64,11 @@ def test_sweeps_keep_the_joint_distribution(name):
 
 
 def test_leaving_out_the_proposal_density_is_caught(monkeypatch):
-    monkeypatch.setattr(collapsed, "log_proposal", lambda state, position: 0.0)
+    monkeypatch.setattr(laplace, "log_proposal", lambda state, position: 0.0)
     assert drifts("exact")
 
 
 def test_leaving_out_the_sites_own_paths_is_caught(monkeypatch):
-    right = knots.site_likelihood
-    monkeypatch.setattr(knots, "site_likelihood", lambda d, h, shared, own, *rest: right(d, h, shared, 0 * own, *rest))
+    right = scalar_ar.log_likelihood
+    monkeypatch.setattr(scalar_ar, "log_likelihood", lambda d, h, x, own, *rest: right(d, h, x, 0 * own, *rest))
     assert drifts("linear")

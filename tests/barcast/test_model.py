@@ -1,6 +1,5 @@
 """Whole chains: reproducibility, units, recovery of simulated truth, and folds."""
 
-import io
 import pickle
 
 import numpy as np
@@ -8,9 +7,10 @@ import pandas as pd
 import pytest
 
 from raysampler.contract.model import Sweep
-from raysampler.models.barcast import Barcast
+from raysampler.contract.steps import Meter
+from raysampler.models.barcast import Barcast, sweep
 from raysampler.models.barcast.kernels import collapsed, knots
-from raysampler.testing import bare_draws
+from raysampler.testing import bare_draws, check_model
 from tests.barcast.cases import KNOTS, keys, variant, with_knot_sampler
 
 
@@ -47,20 +47,27 @@ def test_row_order_longitude_convention_and_file_format_change_no_draw(tmp_path)
 def test_threads_and_checkpoints_change_no_draw(name, monkeypatch):
     monkeypatch.setattr(collapsed, "_THREADED_SIZE", 0)
     monkeypatch.setattr(knots, "_BLOCK_SITES", 2)
-    monkeypatch.setattr(knots, "_REFITS", (5,))
-    model = variant(name)
-    expected = short(model)
-    assert_identical(expected, short(model, threads=3))
+    monkeypatch.setattr(sweep, "_REFITS", (5,))
+    check_model(variant(name), warmup=26 if name == "exact" else 5, draws=2)  # past a new queue, or a refit
 
-    state = model.start(Sweep(1, 0, 0, 26))
-    for index in range(1, 33):
-        saved = io.BytesIO()
-        np.savez(saved, **state)
-        state, model = dict(np.load(io.BytesIO(saved.getvalue()))), pickle.loads(pickle.dumps(model))
-        model.sweep(state, Sweep(1, 0, index, 26))
-    np.testing.assert_array_equal(
-        model.record(state, Sweep(1, 0, 32, 26), ["field"])["field"], expected["field"][0, -1]
-    )
+
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [
+        ("exact", {"scalars, independent": 12, "scalars, local": 48, "field": 0}),
+        ("linear", {"scalars given knots": 48, "knots and field": 0}),
+    ],
+)
+def test_each_step_is_named_and_counts_its_proposals(name, steps):
+    model, meter, moves = variant(name), Meter(), 0
+    state = model.start(Sweep(1, 0, 0)) | {"acceptance": np.array(0.0)}
+    for index in range(1, 13):
+        before, this = state["position"], Sweep(1, 0, index, meter=meter)
+        model.sweep(state, this)
+        model.record(state, this, ["field"])
+        moves += (before != state["position"]).any()
+    assert {name: step.proposed for name, step in meter.totals().items()} == steps
+    assert 0 < moves <= sum(step.accepted for step in meter.totals().values()) < sum(steps.values())
 
 
 def test_default_priors_follow_a_change_of_units():

@@ -6,8 +6,11 @@ from scipy import integrate, stats
 from scipy.special import expit, logit
 
 from raysampler.contract.model import Sweep
-from raysampler.models.barcast import Barcast, kalman, metropolis
+from raysampler.models.barcast import Barcast
 from raysampler.models.barcast.kernels import field, knots
+from raysampler.models.barcast.sweep import KnotSampler
+from raysampler.moves import laplace
+from raysampler.moves.filters import vector_ar
 from tests.barcast.cases import Dense, keys, variant, with_knot_sampler
 
 SWEEP = Sweep(1, 0, 1)
@@ -37,14 +40,14 @@ def field_moments(model, position, monkeypatch):
     def draw(on):
         stream.update(next=0, on=on)
         state = {"position": position, "log_density": 0.0}
-        if isinstance(model._sampler, knots.KnotSampler):
-            model._sampler._draw_field(state, SWEEP, 1)
+        if isinstance(model._sampler, KnotSampler):
+            model._sampler.draw_field(state, SWEEP, 1)
         return model.record(state, SWEEP, ["field"])["field"].ravel()
 
     with monkeypatch.context() as patch:
         patch.setattr(field, "fill_normal", fill_normal)
         patch.setattr(field, "normal", normal)
-        patch.setattr(field, "_surprise", field._surprise.py_func)
+        patch.setattr(field, "_information_gap", field._information_gap.py_func)
         mean = draw(-1)
         columns = np.array([draw(on) - mean for on in range(stream["next"])])
     return mean, columns.T @ columns
@@ -53,7 +56,7 @@ def field_moments(model, position, monkeypatch):
 @pytest.mark.parametrize("name", ["exact", "depth", "knots"])
 @pytest.mark.parametrize(("years", "alpha"), [(8, 0.6), (150, 0.3), (150, 0.97)])
 def test_collapsed_likelihood(name, years, alpha, monkeypatch):
-    monkeypatch.setattr(kalman, "_FEW_SITES", 0)
+    monkeypatch.setattr(vector_ar, "_FEW_SITES", 0)
     model = variant(name, years)
     position, draw = somewhere(model, alpha)
     assert log_likelihood(model, position) == pytest.approx(Dense(model, draw).log_likelihood(), abs=1e-8)
@@ -70,14 +73,14 @@ def test_field_draw(name, alpha, monkeypatch):
 
 
 def test_shared_factors_and_late_sites_leave_the_field_exact(monkeypatch):
-    monkeypatch.setattr(kalman, "_FEW_SITES", 0)
+    monkeypatch.setattr(vector_ar, "_FEW_SITES", 0)
     model = variant("exact", 80)
     position, draw = somewhere(model, 0.25)
     for fast, dense in zip(field_moments(model, position, monkeypatch), Dense(model, draw).posterior(), strict=True):
         np.testing.assert_allclose(fast, dense, atol=1e-9)
-    used = model._sampler._filters.at[position.tobytes()][0]
+    used = model._sampler._latest.at[position.tobytes()].filter
     assert np.unique(used._source).size < 70
-    assert model._sampler._pattern.reach(0.25, kalman.TOLERANCE)[5] < model._sampler.records.sites
+    assert model._sampler._pattern.reach(0.25, vector_ar.TOLERANCE)[5] < model._sampler.records.sites
 
 
 def test_likelihood_given_knot_paths(monkeypatch):
@@ -127,10 +130,10 @@ def test_prior_density():
 
 def test_proposals_follow_their_stated_density():
     state = {"centre": np.array([1.0, -2.0, 0.0]), "root": np.array([[2.0, 0, 0], [1, 0.5, 0], [0, 1, 1]])}
-    draws = metropolis.independent_proposals(state, 50_000, np.random.default_rng(0))
+    draws = laplace.independent_proposals(state, 50_000, np.random.default_rng(0))
     radii = np.linalg.norm(np.linalg.solve(state["root"], (draws - state["centre"]).T), axis=0)
     grid = np.geomspace(1e-3, 300, 4000)
-    density = np.exp([metropolis.log_proposal(state, state["centre"] + r * state["root"][:, 0]) for r in grid])
+    density = np.exp([laplace.log_proposal(state, state["centre"] + r * state["root"][:, 0]) for r in grid])
     mass = integrate.cumulative_trapezoid(density * grid**2, grid, initial=0)
     assert stats.kstest(radii, lambda r: np.interp(r, grid, mass / mass[-1])).pvalue > 1e-3
 

@@ -1,19 +1,17 @@
 """Small polls models, and their joint normal distribution written out densely."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from raysampler.models.polls import Polls
-from raysampler.models.polls.simulation import design
+from raysampler.models.polls.simulation import campaign
 
 POSTER = {"house_effects": False, "extra_variance": False}
 
 
 def small_keys(units=4, days=7, polls=25, seed=0):
     rng = np.random.default_rng(seed)
-    keys = design(rng, units, days, polls, pollsters=3)
+    keys = campaign(rng, units, days, polls, pollsters=3)
     keys["polls"]["support"] = rng.uniform(0.44, 0.56, polls).round(3)
     keys["end"] += pd.Timedelta(days=2)
     return keys
@@ -28,22 +26,22 @@ def small_model(priors=(), **keys):
     return Polls(**small_keys() | keys, priors={"initial": {"mean": 0.45, "sd": 0.04}, **learned, **dict(priors)})
 
 
-def set_shares(sampler, shares):
+def set_shares(design, shares):
     """New results with the variances held, which makes the polls a normal likelihood."""
-    sampler.polls = replace(sampler.polls, share=shares)
+    design.polls = design.polls._replace(share=shares)
 
 
-def support_covariance(sampler, sigma_alpha):
+def support_covariance(design, sigma_alpha):
     """Of the support, flattened by day and unit."""
-    days = np.arange(sampler.days)
-    first = np.kron(np.ones((sampler.days,) * 2), sampler.initial.sd**2 * np.eye(sampler.units))
+    days = np.arange(design.days)
+    first = np.kron(np.ones((design.days,) * 2), design.initial.sd**2 * np.eye(design.units))
     return first + np.kron(np.minimum.outer(days, days), sigma_alpha)
 
 
-def poll_matrix(sampler):
+def poll_matrix(design):
     """From the flattened support to the polls' means."""
-    matrix = np.zeros((len(sampler.polls.day), sampler.days, sampler.units))
-    matrix[np.arange(len(matrix)), sampler.polls.day] = sampler.lift[sampler.polls.series]
+    matrix = np.zeros((len(design.polls.day), design.days, design.units))
+    matrix[np.arange(len(matrix)), design.polls.day] = design.to_series[design.polls.series]
     return matrix.reshape(len(matrix), -1)
 
 

@@ -1,11 +1,15 @@
 """The sweep keeps the joint distribution of parameters and polls, and a broken sweep does not."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
-from raysampler.models.polls.sweep import Sampler
+from raysampler.models.polls import sweep as polls_sweep
+from raysampler.models.polls.kernels import covariance
+from raysampler.models.polls.kernels.levels import LevelRegression
+from raysampler.models.polls.kernels.poll_errors import log_likelihoods, pool
+from raysampler.models.polls.kernels.support import Filtered, log_evidence
 from raysampler.testing import failures, geweke_z
 from tests.polls.cases import POSTER, REGRESSED, set_shares, small_keys, small_model
 
@@ -15,31 +19,30 @@ INFORMATIVE = small_keys(days=30, polls=200) | POSTER | {"priors": {"df": 40, "h
 
 
 def scores(model, chains=150):
-    sampler = model._sampler
+    design = model._design
 
     def advance(state, shares, sweep):
-        set_shares(sampler, shares)
+        set_shares(design, shares)
         model.sweep(state, sweep)
 
     def statistics(state, shares):
-        set_shares(sampler, shares)
+        set_shares(design, shares)
         draw = model._parameters(state)
         support, sigma = draw["support"], draw["sigma_alpha"]
         steps = np.diff(support, axis=0)
-        values = {name: draw[name] for name in sampler.learned}
+        values = {name: draw[name] for name in design.learned}
         values |= {f"sigma {i} {j}": sigma[i, j] for i in range(4) for j in range(i + 1)}
         values |= {f"support {t} {i}": support[t, i] for t in (0, 4, -1) for i in (0, 3)}
         values |= {f"house {i}": effect for i, effect in enumerate(state["house_effect"])}
-        if sampler.regression:
+        if design.regression:
             values |= {f"level mean {i}": mean for i, mean in enumerate(state["level_mean"])}
             values["levels against their mean"] = (
                 np.sum((support[0] - state["level_mean"]) ** 2) / state["level_sd"] ** 2
             )
-        if "h" in sampler.learned:  # wrongly weighted polls leave h's own distribution almost as it was, but not this
-            pooled = sampler.pool(state)
+        if "h" in design.learned:  # wrongly weighted polls leave h's own distribution almost as it was, but not this
+            pooled = pool(design, state)
             low, high = (
-                sampler.log_evidence(state, sampler.filter(state, by * state["loading"], pooled), pooled)
-                for by in (0.9, 1.1)
+                log_evidence(design, state, Filtered(design, state, by * state["loading"], pooled)) for by in (0.9, 1.1)
             )
             values["slope of the evidence"] = high - low
         return values | {
@@ -47,13 +50,13 @@ def scores(model, chains=150):
             "steps against sigma": np.trace(steps @ np.linalg.solve(sigma, steps.T)),
             "sigma against h": np.trace(sigma) / state["h"],
             "sigma against polls": np.trace(sigma) / np.var(np.diff(shares)),
-            "fit": sampler.log_likelihood(state).sum(),
+            "fit": log_likelihoods(design, state).sum(),
         }
 
     def draw_data(state, rng):
         return model.replicate(model._parameters(state), rng)
 
-    return geweke_z(sampler.draw_prior, draw_data, advance, statistics, chains=chains, sweeps=12)
+    return geweke_z(partial(polls_sweep.prior_state, design), draw_data, advance, statistics, chains=chains, sweeps=12)
 
 
 @pytest.mark.parametrize(
@@ -73,33 +76,34 @@ def test_the_sweep_keeps_the_joint_distribution(keys):
 
 
 def test_the_rows_update_keeps_it_with_no_conjugate_step_to_hide_behind(monkeypatch):
-    monkeypatch.setattr(Sampler, "draw_bartlett_given_steps", lambda *_: None)
+    monkeypatch.setattr(covariance, "draw_bartlett_given_steps", lambda *_: None)
     assert not failures(scores(small_model(FIXED, **POSTER), chains=200))
 
 
 def overconfident(step):
-    return lambda self, state, pooled, *rest: step(self, state, replace(pooled, precision=3 * pooled.precision), *rest)
+    return lambda design, state, pooled, *rest: step(
+        design, state, pooled._replace(precision=3 * pooled.precision), *rest
+    )
 
 
 def with_inflated_steps(step):
-    return lambda self, state, steps, *rest: step(self, state, 1.2 * steps, *rest)
+    return lambda design, state, steps, *rest: step(design, state, 1.2 * steps, *rest)
 
 
 def with_tempered_evidence(step):
-    def broken(self, *arguments):
-        self.log_evidence = lambda *given: Sampler.log_evidence(self, *given) / 4
-        filtered = step(self, *arguments)
-        del self.log_evidence
-        return filtered
+    def broken(design, *arguments):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(covariance, "log_evidence", lambda *given: log_evidence(*given) / 4)
+            return step(design, *arguments)
 
     return broken
 
 
 def with_narrow_levels(step):
-    def broken(self, state, *rest):
+    def broken(regression, prior, state, rng):
         kept = state["support"]
         state["support"] = state["level_mean"].mean() + (kept - state["level_mean"].mean()) * 0.7
-        step(self, state, *rest)
+        step(regression, prior, state, rng)
         state["support"] = kept
 
     return broken
@@ -107,9 +111,9 @@ def with_narrow_levels(step):
 
 def forgetting(name):
     def breaker(step):
-        def broken(self, state, *rest):
+        def broken(design, state, *rest):
             kept, state[name] = state[name], 0 * state[name]
-            step(self, state, *rest)
+            step(design, state, *rest)
             state[name] = kept
 
         return broken
@@ -125,9 +129,10 @@ def forgetting(name):
         ("draw_h_and_m", with_tempered_evidence, INFORMATIVE),
         ("draw_house_effects", forgetting("extra_sd"), {}),
         ("draw_extra_sd", forgetting("house_effect"), {}),
-        ("draw_level_regression", with_narrow_levels, REGRESSED),
+        ("draw", with_narrow_levels, REGRESSED),
     ],
 )
 def test_a_broken_step_is_caught(monkeypatch, step, breaker, keys):
-    monkeypatch.setattr(Sampler, step, breaker(getattr(Sampler, step)))
+    owner = next(owner for owner in (polls_sweep, covariance, LevelRegression) if hasattr(owner, step))
+    monkeypatch.setattr(owner, step, breaker(getattr(owner, step)))
     assert failures(scores(small_model(**keys)))

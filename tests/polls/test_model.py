@@ -1,8 +1,6 @@
 """Reproducibility, recovery of a known truth, folds and forecasts."""
 
-import io
 import json
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -13,9 +11,10 @@ from scipy import stats
 import raysampler as rs
 from raysampler.contract.capabilities import Inputs
 from raysampler.contract.model import Sweep
+from raysampler.contract.steps import Meter
 from raysampler.diagnostics.convergence import diagnose
 from raysampler.models.polls import Polls, forecast, national_support
-from raysampler.testing import bare_draws
+from raysampler.testing import bare_draws, check_model
 from tests.polls.cases import POSTER, small_keys
 
 
@@ -33,21 +32,23 @@ def test_draws_depend_on_the_data_alone(tmp_path):
     assert same_draws(
         model, Polls.from_inputs(Inputs(json.loads(json.dumps(model.inputs.settings)), model.inputs.tables))
     )
-    assert same_draws(model, pickle.loads(pickle.dumps(model)))
-    assert same_draws(model, model, threads=2)
     assert not same_draws(model, model, seed=2)
 
 
-def test_a_saved_state_continues_exactly():
-    model = Polls(**small_keys())
-    state = model.start(Sweep(1, 0, 0, 4))
-    for index in range(1, 8):
-        buffer = io.BytesIO()
-        np.savez(buffer, **state)
-        restored = dict(np.load(io.BytesIO(buffer.getvalue())))
-        for each in (state, restored):
-            model.sweep(each, Sweep(1, 0, index, 4))
-        assert all(np.array_equal(state[name], restored[name]) and state[name].flags.c_contiguous for name in state)
+def test_it_passes_the_checks_for_any_model():
+    check_model(Polls(**small_keys()), warmup=4, draws=4)
+
+
+def test_each_step_is_named_and_the_metropolis_step_counts_its_moves():
+    model, meter, moves = Polls(**small_keys()), Meter(), 0
+    state = model.start(Sweep(1, 0, 0))
+    for index in range(1, 21):
+        before = float(state["h"])
+        model.sweep(state, Sweep(1, 0, index, meter=meter))
+        moves += before != state["h"]
+    totals = meter.totals()
+    assert len(totals) == 7 and {name for name, step in totals.items() if step.proposed} == {"h and m"}
+    assert totals["h and m"].proposed == 40 and 0 < moves <= totals["h and m"].accepted <= 2 * moves
 
 
 def test_as_of_is_the_same_as_having_no_later_polls():
@@ -62,7 +63,7 @@ def test_the_pointwise_log_likelihood():
     draw, data = {name: values[0, 0] for name, values in draws.items()}, model.datasets()["observed_data"]
     replicates = np.array([model.replicate(draw, np.random.default_rng(seed)) for seed in range(2000)])
     polls = model._data.polls
-    mean = (draw["support"] @ model._sampler.lift.T)[polls.day, polls.series] + draw["house_effect"][polls.pollster]
+    mean = (draw["support"] @ model._design.to_series.T)[polls.day, polls.series] + draw["house_effect"][polls.pollster]
     sd = np.hypot(data["standard_error"].to_numpy(), draw["extra_sd"])
     assert draw["share"] == pytest.approx(stats.norm(mean, sd).logpdf(data["share"]))
     assert stats.kstest(((replicates - mean) / sd).ravel(), "norm").pvalue > 1e-4
@@ -148,3 +149,18 @@ def test_a_stored_run_resumes_exactly_and_forecasts(tmp_path, keys):
     headline = model.headline(run)
     assert len(headline) == (5 if keys else 6)
     assert (headline["5%"] <= headline["mean"]).all() and (headline["mean"] <= headline["95%"]).all()
+    assert rs.table(run, "forecast", level=0.5)["upper"].tolist() == forecast(run, level=0.5)["upper"].values.tolist()
+    assert list(model.result_tables(run)) == ["forecast"] + ["seats"] * (not keys)
+    assert model.notes(run, []) == model.notes(run, ["national_support"]) != model.notes(run, ["h"]) == []
+
+
+def test_the_table_of_seats():
+    run = known_run([0.5, 0.9, 0.1, 0.1], [1, 2, 0, 0])
+    table = Polls.result_tables(run)["seats"](run)
+    assert table["seats"].tolist() == [0, 1, 2, 3]
+    assert table["probability"].tolist() == pytest.approx([0, 0, 0.5, 0.5], abs=5 * 0.5 / 200)
+    assert table["at_least"].tolist() == pytest.approx([1, 1, 1, table["probability"][3]])
+
+
+def test_a_run_without_support_has_an_empty_headline():
+    assert Polls.headline(xr.DataTree.from_dict({"posterior": xr.Dataset({"h": (("chain", "draw"), [[1.0]])})})).empty

@@ -6,17 +6,29 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
+from raysampler.models.polls import sweep
 from raysampler.models.polls.kernels import rows
+from raysampler.models.polls.kernels.covariance import draw_bartlett_given_steps
 from raysampler.models.polls.kernels.levels import LevelRegression
+from raysampler.models.polls.kernels.poll_errors import (
+    draw_extra_sd,
+    draw_house_effects,
+    offsets,
+    pool,
+    residuals,
+    variances,
+)
+from raysampler.models.polls.kernels.support import Filtered, draw_support, log_evidence
 from raysampler.models.polls.settings import Initial
 from raysampler.models.polls.space import correlation, distances
+from raysampler.moves.filters.scalar_walk import Walk
 from tests.polls.cases import POSTER, assert_normal, condition, poll_matrix, small_model, support_covariance
 
 
 def prior_state(seed=1, **keys):
     model = small_model(**keys)
-    state = model._sampler.draw_prior(np.random.default_rng(seed))
-    return model._sampler, state, model._parameters(state)["sigma_alpha"]
+    state = sweep.prior_state(model._design, np.random.default_rng(seed))
+    return model._design, state, model._parameters(state)["sigma_alpha"]
 
 
 @pytest.mark.parametrize("metric", ["mahalanobis", "euclidean"])
@@ -39,46 +51,46 @@ def test_kernels_match_the_bessel_form(kernel, order):
 def test_the_prior_of_sigma_alpha_is_the_inverse_wishart(kernel):
     model, rng = small_model({"h": 2e-3, "m": 1.5, "df": 6.5}, kernel=kernel), np.random.default_rng(0)
     ours = np.array([model.draw_prior(rng)["sigma_alpha"] for _ in range(2000)])
-    theirs = stats.invwishart(6.5, 2e-3 * correlation(model._sampler.distance, 1.5, kernel)).rvs(20_000, rng)
+    theirs = stats.invwishart(6.5, 2e-3 * correlation(model._design.distance, 1.5, kernel)).rvs(20_000, rng)
     assert stats.ks_2samp(ours.reshape(-1, 16), theirs.reshape(-1, 16)).pvalue.min() > 1e-4
 
 
 def test_the_filter_gives_the_dense_evidence():
-    sampler, state, _ = prior_state()
-    pooled, matrix, gaps = sampler.pool(state), poll_matrix(sampler), []
-    assert len(pooled.value) < len(matrix) and (sampler.polls.series == sampler.units).any()
+    design, state, _ = prior_state()
+    pooled, matrix, gaps = pool(design, state), poll_matrix(design), []
+    assert len(pooled.value) < len(matrix) and (design.polls.series == design.units).any()
     for seed in range(3):
         _, other, sigma_alpha = prior_state(seed)
-        covariance = matrix @ support_covariance(sampler, sigma_alpha) @ matrix.T + np.diag(sampler.variances(state))
-        dense = stats.multivariate_normal(0.45 + sampler.offsets(state), covariance).logpdf(sampler.polls.share)
-        gaps.append(dense - sampler.log_evidence(state, sampler.filter(state, other["loading"], pooled), pooled))
+        covariance = matrix @ support_covariance(design, sigma_alpha) @ matrix.T + np.diag(variances(design, state))
+        dense = stats.multivariate_normal(0.45 + offsets(design, state), covariance).logpdf(design.polls.share)
+        gaps.append(dense - log_evidence(design, state, Filtered(design, state, other["loading"], pooled)))
     assert np.ptp(gaps) < 1e-9
 
 
 @pytest.mark.parametrize("keys", [POSTER, {}], ids=["poster", "additions"])
 def test_the_support_has_the_dense_conditional(keys):
-    sampler, state, sigma_alpha = prior_state(**keys)
-    pooled, draws = sampler.pool(state), []
-    filtered = sampler.filter(state, state["loading"], pooled)
+    design, state, sigma_alpha = prior_state(**keys)
+    pooled, draws = pool(design, state), []
+    filtered = Filtered(design, state, state["loading"], pooled)
     for key in range(5000):
-        sampler.draw_support(state, pooled, filtered, key)
+        draw_support(design, state, filtered, key)
         draws.append(state["support"][:, :-1].ravel())
-    prior = np.full(len(draws[0]), 0.45), support_covariance(sampler, sigma_alpha)
-    values = sampler.polls.share - sampler.offsets(state)
-    assert_normal(draws, *condition(*prior, poll_matrix(sampler), values, sampler.variances(state)))
-    assert state["support"][:, -1] == pytest.approx(state["support"][:, :-1] @ sampler.lift[-1])
+    prior = np.full(len(draws[0]), 0.45), support_covariance(design, sigma_alpha)
+    values = design.polls.share - offsets(design, state)
+    assert_normal(draws, *condition(*prior, poll_matrix(design), values, variances(design, state)))
+    assert state["support"][:, -1] == pytest.approx(state["support"][:, :-1] @ design.to_series[-1])
 
 
 def test_levels_and_house_effects_have_the_dense_conditional():
-    sampler, state, _ = prior_state(priors={"house_sd": 0.02})
-    polls, rng, draws = sampler.polls, np.random.default_rng(0), []
+    design, state, _ = prior_state(priors={"house_sd": 0.02})
+    polls, rng, draws = design.polls, np.random.default_rng(0), []
     values = polls.share - (state["support"] - state["support"][0])[polls.day, polls.series]
     for _ in range(4000):
-        sampler.draw_house_effects(state, rng)
+        draw_house_effects(design, state, rng)
         draws.append(np.append(state["support"][0, :-1], state["house_effect"]))
-    matrix = np.hstack([sampler.lift[polls.series], np.eye(3)[polls.pollster]])
+    matrix = np.hstack([design.to_series[polls.series], np.eye(3)[polls.pollster]])
     prior = np.repeat([0.45, 0], [4, 3]), np.diag(np.repeat([0.04, 0.02], [4, 3]) ** 2)
-    assert_normal(draws, *condition(*prior, matrix, values, sampler.variances(state)))
+    assert_normal(draws, *condition(*prior, matrix, values, variances(design, state)))
 
 
 @pytest.mark.parametrize("units, columns", [(8, 2), (3, 4)])
@@ -101,21 +113,21 @@ def test_the_level_regression_has_the_dense_conditional(units, columns):
 
 @pytest.mark.parametrize("name", ["house_sd", "extra_sd"])
 def test_the_polls_own_scales_have_the_dense_conditional(name):
-    sampler, start, _ = prior_state()
-    polls, rng, state, draws = sampler.polls, np.random.default_rng(0), dict(start), []
+    design, start, _ = prior_state()
+    polls, rng, state, draws = design.polls, np.random.default_rng(0), dict(start), []
     same_house = polls.pollster[:, None] == polls.pollster
-    step = sampler.draw_house_effects if name == "house_sd" else sampler.draw_extra_sd
+    step = draw_house_effects if name == "house_sd" else draw_extra_sd
     for _ in range(3000):
         state["support"] = start["support"].copy()
-        step(state, rng)
+        step(design, state, rng)
         draws.append(np.log(state[name]))
 
     def log_likelihood(sd):
         if name == "house_sd":
-            mean, covariance = 0, np.diag(sampler.variances(start)) + sd**2 * same_house
+            mean, covariance = 0, np.diag(variances(design, start)) + sd**2 * same_house
         else:
-            mean, covariance = sampler.offsets(start), np.diag(polls.variance + sd**2)
-        return stats.multivariate_normal(cov=covariance).logpdf(sampler.residuals(start) - mean)
+            mean, covariance = offsets(design, start), np.diag(polls.variance + sd**2)
+        return stats.multivariate_normal(cov=covariance).logpdf(residuals(design, start) - mean)
 
     grid = np.log(0.02) + np.linspace(-4, 4, 400)
     weights = stats.norm(np.log(0.02), 0.6).pdf(grid) * np.exp([log_likelihood(sd) for sd in np.exp(grid)])
@@ -128,25 +140,28 @@ def test_the_polls_own_scales_have_the_dense_conditional(name):
 @pytest.mark.parametrize("days", [1, 9, 400])
 def test_a_rows_likelihood_is_the_dense_integral(days):
     rng = np.random.default_rng(0)
-    work = rng.normal(size=(8, days))
-    work[rows._PRECISION] = rng.exponential(size=days) * (np.arange(days) % 3 != 1)
+    walk = Walk(rng.exponential(size=days) * (np.arange(days) % 3 != 1), *rng.normal(size=(4, days)))
+    work = rows.RowWalk(walk, *rng.normal(size=(3, days)))
     difference = np.diff(np.eye(days), axis=0)
-    for angle, diagonal in [(0.0, 1.0), (0.7, 0.3), (-2.0, 5.0)]:
-        pull = np.cos(angle) * work[rows._PULL] + np.sin(angle) * work[rows._OTHER_PULL]
-        drift = (pull / diagonal - work[rows._STEP])[1:]
-        precision = np.diag(work[rows._PRECISION]) + diagonal**2 * difference.T @ difference
-        score = work[rows._SCORE] + diagonal**2 * drift @ difference
+    for angle, length, along, across in [(0.0, 1.0, 0.0, 0.0), (0.7, 0.3, 0.1, 0.04), (-2.0, 5.0, -1.0, 20.0)]:
+        diagonal = np.linalg.norm(
+            np.cos(angle) * np.array([length, 0]) + np.sin(angle) * np.array([along, across**0.5])
+        )
+        coupling = np.cos(angle) * work.coupling + np.sin(angle) * work.fresh_coupling
+        drift = (coupling / diagonal - work.old_step)[1:]
+        precision = np.diag(walk.precision) + diagonal**2 * difference.T @ difference
+        score = walk.information + diagonal**2 * drift @ difference
         exponent = score @ np.linalg.solve(precision, score) - diagonal**2 * drift @ drift
         dense = (exponent - np.linalg.slogdet(precision)[1]) / 2 + (days - 1) * np.log(diagonal)
-        assert rows._integrate_walk(work, np.cos(angle), np.sin(angle), diagonal) == pytest.approx(dense)
+        assert rows.row_likelihood(angle, work, length, along, across) == pytest.approx(dense)
 
 
 def test_the_conjugate_step_is_the_inverse_wishart():
-    sampler, state, _ = prior_state()
+    design, state, _ = prior_state()
     rng, draws = np.random.default_rng(0), []
     steps = rng.normal(size=(4, 6))
     for key in range(3000):
-        sampler.draw_bartlett_given_steps(state, steps, key)
+        draw_bartlett_given_steps(design, state, steps, key)
         draws.append(np.linalg.inv(state["bartlett"].T @ state["bartlett"]))
-    theirs = stats.invwishart(sampler.df + 6, np.eye(4) + steps @ steps.T).rvs(20_000, rng)
+    theirs = stats.invwishart(design.df + 6, np.eye(4) + steps @ steps.T).rvs(20_000, rng)
     assert stats.ks_2samp(np.reshape(draws, (-1, 16)), theirs.reshape(-1, 16)).pvalue.min() > 1e-4

@@ -1,7 +1,6 @@
 """Plots of a climate field reconstruction."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from raysampler.analysis.figures import style
 from raysampler.analysis.figures.draws import check_level, estimate, opened, positions, settings_of
 from raysampler.analysis.figures.maps import Atlas, Scale, find_shapes
 from raysampler.analysis.figures.style import BLUE, GREY, INK, ORANGE, captioned, in_units, panels, plain, title
-from raysampler.contract.capabilities import Gallery
 from raysampler.errors import InputError
 from raysampler.models.barcast.derived import bands, regional_mean, running_mean
 from raysampler.models.barcast.design import INSTRUMENTAL
@@ -140,12 +138,6 @@ def proxy_fit(run: Run, records: Sequence[str] | None = None, *, level: float = 
         + " with normal predictive intervals. The field was fitted to these same values, which flatters the fit. "
         "Right: every record, those on the left in orange. One far above 1 is noisier than its type allows.",
     )
-
-
-def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
-    yield "The regional mean", partial(regional_series, run)
-    yield "The field by year", partial(field_maps, run, outlines=outlines)
-    yield "The proxies' fit", partial(proxy_fit, run)
 
 
 def _atlas(run: xr.DataTree, outlines: Any) -> Atlas:

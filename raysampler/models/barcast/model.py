@@ -18,14 +18,13 @@ from raysampler.models.barcast.data import read_tables
 from raysampler.models.barcast.derived import regional_mean
 from raysampler.models.barcast.design import Design
 from raysampler.models.barcast.folds import with_baseline, withhold
-from raysampler.models.barcast.kernels.collapsed import CollapsedSampler
 from raysampler.models.barcast.kernels.field import draw_prior_field
-from raysampler.models.barcast.kernels.knots import KnotSampler
 from raysampler.models.barcast.places import choose_knots, named
 from raysampler.models.barcast.priors import Prior, fill_priors, first_guess
 from raysampler.models.barcast.scalars import BY_TYPE, SHARED, Scalars, expected_values, simulate_values
 from raysampler.models.barcast.settings import Settings
 from raysampler.models.barcast.space import ExactSpace, PredictiveSpace
+from raysampler.models.barcast.sweep import CollapsedSampler, KnotSampler
 from raysampler.models.barcast.tables import extremes_table, headline, regional_table
 
 _MAX_EXACT_SITES = 5_000
@@ -165,9 +164,11 @@ class Barcast(RunFileModel[Settings]):
 
     @staticmethod
     def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
-        from raysampler.models.barcast.figures import gallery  # chains need no matplotlib
+        from raysampler.models.barcast import figures  # chains need no matplotlib
 
-        return gallery(run, outlines)
+        yield "The regional mean", partial(figures.regional_series, run)
+        yield "The field by year", partial(figures.field_maps, run, outlines=outlines)
+        yield "The proxies' fit", partial(figures.proxy_fit, run)
 
     def observed(self) -> pd.DataFrame:
         return self._design.observations()

@@ -1,7 +1,7 @@
 """The tables of polls and units, checked and turned into arrays."""
 
 import datetime
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,20 +18,15 @@ SUSPECT_SILENCE = 300  # the same for a poll that alone would stretch an unstate
 UNNAMED = "(unnamed)"
 
 
-@dataclass(frozen=True)
-class Units:
+class Units(NamedTuple):
     labels: np.ndarray
-    weight: np.ndarray
-    """Sums to 1."""
+    weight: np.ndarray  # sums to 1
     seats: np.ndarray | None
-    points: np.ndarray
-    """(unit, column of the space)"""
-    distance: np.ndarray
-    """All zero when there is no space."""
+    points: np.ndarray  # (unit, column of the space)
+    distance: np.ndarray  # all zero when there is no space
 
 
-@dataclass(frozen=True)
-class Readings:
+class PollRows(NamedTuple):
     """The polls that are fitted, in order of day and series. The series are the units and then the nation."""
 
     day: np.ndarray
@@ -41,14 +36,12 @@ class Readings:
     variance: np.ndarray
 
 
-@dataclass(frozen=True)
-class PollsData:
+class PollsData(NamedTuple):
     units: Units
-    polls: Readings
+    polls: PollRows
     days: np.ndarray
     series: np.ndarray
-    pollsters: np.ndarray
-    """Empty when there are no house effects."""
+    pollsters: np.ndarray  # empty when there are no house effects
     dropped: dict[str, int]
     notes: list[str]
 
@@ -78,7 +71,7 @@ def load_data(settings: PollsSettings) -> tuple[PollsData, PollsSettings, dict[s
 
     order = np.lexsort((variance, share, pollster, polled, dates))
     day = (dates - np.datetime64(start)).astype(np.int64)
-    polls = Readings(*(values[order] for values in (day, polled, pollster, share, variance)))
+    polls = PollRows(*(values[order] for values in (day, polled, pollster, share, variance)))
     clean = {settings.unit: series[polled], settings.date: dates} | {name: table.numbers(name) for name in measures}
     if house_effects:
         clean[column] = pollsters[pollster]

@@ -1,7 +1,6 @@
 """Plots of smoothed polls and of the forecast."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from raysampler.analysis.figures import style
 from raysampler.analysis.figures.draws import estimate, opened, positions, settings_of
 from raysampler.analysis.figures.maps import Scale, atlas_of
 from raysampler.analysis.figures.style import BLUE, GREY, INK, ORANGE, captioned, panels, plain, title
-from raysampler.contract.capabilities import Gallery
 from raysampler.errors import InputError
 from raysampler.models.polls.derived import forecast, national_support, place_ids
 
@@ -140,17 +138,6 @@ def house_effects(run: Run, *, level: float = 0.9) -> Figure:
         f"Posterior median and {level:.0%} interval, relative to the average pollster, with the number of polls."
         + f" These are the {len(busiest)} busiest of {len(counts):,}." * (len(busiest) < len(counts)),
     )
-
-
-def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
-    yield "Trends", partial(poll_trends, run)
-    yield "Win probabilities", partial(win_probabilities, run)
-    if outlines:
-        yield "The map", partial(win_map, run, outlines)
-    if "seats" in run["constant_data"]:
-        yield "Seats", partial(seat_distribution, run)
-    if "poll_pollster" in run["observed_data"]:
-        yield "House effects", partial(house_effects, run)
 
 
 def _share(run: xr.DataTree) -> str:

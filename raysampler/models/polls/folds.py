@@ -1,24 +1,24 @@
 """Ways to withhold polls, and the plain average that a fit has to beat."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
 
 import numpy as np
 
 from raysampler.contract.model import Draw
 from raysampler.errors import InputError, suggest
-from raysampler.models.polls.data import Readings
+from raysampler.models.polls.data import PollRows
+from raysampler.models.polls.design import Design
 
 SCHEMES = ("late", "units")
 RECENT_DAYS = 14
 
 
-def select(polls: Readings, rows: np.ndarray) -> Readings:
-    return Readings(*(getattr(polls, field.name)[rows] for field in fields(polls)))
+def select(polls: PollRows, rows: np.ndarray) -> PollRows:
+    return PollRows(*(column[rows] for column in polls))
 
 
 def splits(
-    polls: Readings, units: int, scheme: str, count: int, share: float, rng: np.random.Generator
+    polls: PollRows, units: int, scheme: str, count: int, share: float, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Masks of the polls to fit and the polls to predict.
 
@@ -44,7 +44,7 @@ def splits(
         yield fitted, withheld
 
 
-def recent_average(polls: Readings, series: int, days: int = RECENT_DAYS) -> tuple[np.ndarray, np.ndarray]:
+def recent_average(polls: PollRows, series: int, days: int = RECENT_DAYS) -> tuple[np.ndarray, np.ndarray]:
     """Each series' mean poll over the `days` that end with its latest one, and that mean's sampling variance.
 
     A series with no polls gets the mean and the variance of all polls.
@@ -58,20 +58,13 @@ def recent_average(polls: Readings, series: int, days: int = RECENT_DAYS) -> tup
     return np.where(count, mean, polls.share.mean()), np.where(count, variance, polls.share.var())
 
 
-@dataclass(frozen=True)
-class Predictor:
-    """Simulates polls from a draw. `pollster` indexes the draw's house effects, and past their end is a new house."""
-
-    polls: Readings
-    weight: np.ndarray
-    fixed: dict[str, float]
-
-    def __call__(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-        polls, values = self.polls, {"extra_sd": 0.0, **self.fixed, **draw}
-        support = np.asarray(values["support"])
-        mean = np.column_stack([support, support @ self.weight])[polls.day, polls.series]
-        if "house_effect" in values:
-            known = np.asarray(values["house_effect"])
-            new = float(values["house_sd"]) * rng.normal(size=max(polls.pollster.max() + 1 - len(known), 0))
-            mean = mean + np.append(known, new)[polls.pollster]
-        return rng.normal(mean, np.sqrt(polls.variance + float(values["extra_sd"]) ** 2))
+def predict(design: Design, polls: PollRows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+    """Simulate polls from a draw. A `pollster` past the end of the draw's house effects is a new house."""
+    values = {"extra_sd": 0.0, **design.fixed, **draw}
+    support = np.asarray(values["support"])
+    mean = np.column_stack([support, support @ design.to_series[-1]])[polls.day, polls.series]
+    if "house_effect" in values:
+        known = np.asarray(values["house_effect"])
+        new = float(values["house_sd"]) * rng.normal(size=max(polls.pollster.max() + 1 - len(known), 0))
+        mean = mean + np.append(known, new)[polls.pollster]
+    return rng.normal(mean, np.sqrt(polls.variance + float(values["extra_sd"]) ** 2))

@@ -1,7 +1,7 @@
 """The polls model as the engine and the commands see it."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,12 +14,14 @@ from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.contract.priors import LogNormal
 from raysampler.errors import InputError
 from raysampler.models.polls import simulation
-from raysampler.models.polls.data import Readings, load_data
+from raysampler.models.polls.data import PollRows, load_data
 from raysampler.models.polls.derived import national_support, place_ids
-from raysampler.models.polls.folds import Predictor, recent_average, select, splits
+from raysampler.models.polls.design import Design
+from raysampler.models.polls.folds import predict, recent_average, select, splits
+from raysampler.models.polls.kernels.poll_errors import log_likelihoods
 from raysampler.models.polls.settings import PollsSettings
 from raysampler.models.polls.space import correlation
-from raysampler.models.polls.sweep import Sampler
+from raysampler.models.polls.sweep import advance, prior_state, start
 from raysampler.models.polls.tables import forecast_table, headline, seats_table
 from raysampler.readers.ids import counted, listed, locate
 
@@ -39,12 +41,12 @@ class Polls(RunFileModel[PollsSettings]):
     def load(self, settings: PollsSettings) -> Inputs:
         self._data, resolved, tables = load_data(settings)
         self._settings = resolved.model_copy(update=dict.fromkeys(self.sources))
-        self._sampler = Sampler(self._data, self._settings)
+        self._design = Design(self._data, self._settings)
         return Inputs(self._settings.model_dump(mode="json", exclude=set(self.sources), exclude_none=True), tables)
 
     def variables(self) -> Mapping[str, Variable]:
         variables = {"support": Variable(("time", "unit")), "sigma_alpha": Variable(("unit", "unit_bis"))}
-        variables |= {name: Variable() for name in self._sampler.learned}
+        variables |= {name: Variable() for name in self._design.learned}
         if self._settings.house_effects:
             variables["house_effect"] = Variable(("pollster",))
         return variables | {
@@ -59,24 +61,23 @@ class Polls(RunFileModel[PollsSettings]):
         return coords | ({"pollster": data.pollsters} if self._settings.house_effects else {})
 
     def start(self, sweep: Sweep) -> State:
-        return self._sampler.start(sweep)
+        return start(self._design, sweep)
 
     def sweep(self, state: State, sweep: Sweep) -> None:
-        self._sampler.sweep(state, sweep)
+        advance(self._design, state, sweep)
 
     def record(self, state: State, sweep: Sweep, names: Collection[str]) -> Draw:
-        pointwise = self._sampler.log_likelihood(state)
+        pointwise = log_likelihoods(self._design, state)
         return {**self._parameters(state), "share": pointwise, "total_log_likelihood": pointwise.sum()}
 
     def _parameters(self, state: State) -> Draw:
         loading = state["loading"][:, :-1]
-        names = [*self._sampler.learned, *(["house_effect"] if self._settings.house_effects else [])]
+        names = [*self._design.learned, *(["house_effect"] if self._settings.house_effects else [])]
         draw = {"support": state["support"][:, :-1].copy(), "sigma_alpha": loading.T @ loading}
         return draw | {name: state[name].copy() for name in names}
 
     def describe(self) -> list[str]:
-        data, settings, polls = self._data, self._settings, self._data.polls
-        labels = data.units.labels
+        data, settings, polls, labels = self._data, self._settings, self._data.polls, self._data.units.labels
         lines = [*data.notes, *(f"Dropped {counted(count, 'poll')} {why}." for why, count in data.dropped.items())]
         lines += [
             f"Fitting {counted(len(polls.day), 'poll')} ({(polls.series == len(labels)).sum():,} national) of "
@@ -101,7 +102,7 @@ class Polls(RunFileModel[PollsSettings]):
             lines.append("First-day levels: a regression on `space`, whose coefficients have the sd of `initial`.")
         initial = settings.priors.initial
         lines.append(f"Priors: initial ~ normal({initial.mean:g}, sd {initial.sd:g}); df = {settings.priors.df:g}.")
-        for name, prior in self._sampler.scales.items():
+        for name, prior in self._design.scales.items():
             if isinstance(prior, LogNormal):
                 lines.append(f"Prior: {name} ~ log-normal(median {prior.median:.3g}, log sd {prior.log_sd:g}).")
             else:
@@ -109,9 +110,9 @@ class Polls(RunFileModel[PollsSettings]):
         return [*lines, f"Forecasts add a polling error with sd {settings.polling_error.sd:g}."]
 
     def working_bytes(self) -> int:
-        sampler = self._sampler
-        rows = 3 * len(sampler.cells) + 8 * sampler.days + 20 * sampler.units + 3 * sampler.pollsters
-        return 8 * (rows * (sampler.units + 1) + 20 * len(sampler.polls.day))
+        design = self._design
+        rows = 3 * len(design.cells) + 8 * design.days + 20 * design.units + 3 * design.pollsters
+        return 8 * (rows * (design.units + 1) + 20 * len(design.polls.day))
 
     def datasets(self) -> dict[str, xr.Dataset]:
         data, settings, coords = self._data, self._settings, self.coords()
@@ -134,7 +135,7 @@ class Polls(RunFileModel[PollsSettings]):
             constants["seats"] = "unit", units.seats
         return {"observed_data": observed, "constant_data": constants}
 
-    def _poll_labels(self, polls: Readings) -> dict[str, np.ndarray]:
+    def _poll_labels(self, polls: PollRows) -> dict[str, np.ndarray]:
         labels = {"time": self._data.days[polls.day], "unit": self._data.series[polls.series]}
         return labels | ({"pollster": self._data.pollsters[polls.pollster]} if self._settings.house_effects else {})
 
@@ -154,28 +155,31 @@ class Polls(RunFileModel[PollsSettings]):
 
     @staticmethod
     def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
-        from raysampler.models.polls.figures import gallery  # chains need no matplotlib
+        from raysampler.models.polls import figures  # chains need no matplotlib
 
-        return gallery(run, outlines)
+        yield "Trends", partial(figures.poll_trends, run)
+        yield "Win probabilities", partial(figures.win_probabilities, run)
+        if outlines:
+            yield "The map", partial(figures.win_map, run, outlines)
+        if "seats" in run["constant_data"]:
+            yield "Seats", partial(figures.seat_distribution, run)
+        if "poll_pollster" in run["observed_data"]:
+            yield "House effects", partial(figures.house_effects, run)
 
     def observed(self) -> pd.DataFrame:
         polls = self._data.polls
-        group = np.where(polls.series == self._sampler.units, "national polls", "unit polls")
+        group = np.where(polls.series == self._design.units, "national polls", "unit polls")
         return pd.DataFrame({**self._poll_labels(polls), "group": group, "value": polls.share})
 
     def replicate(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-        return self._predictor(self._data.polls)(draw, rng)
-
-    def _predictor(self, polls: Readings) -> Predictor:
-        fixed = {name: value for name, value in self._sampler.scales.items() if not isinstance(value, LogNormal)}
-        return Predictor(polls, self._data.units.weight, fixed)
+        return predict(self._design, self._data.polls, draw, rng)
 
     def draw_prior(self, rng: np.random.Generator) -> Draw:
-        return self._parameters(self._sampler.draw_prior(rng))
+        return self._parameters(prior_state(self._design, rng))
 
     def folds(self, scheme: str | None, count: int, rng: np.random.Generator, share: float | None) -> Iterator[Fold]:
         data, tables = self._data, self.inputs.tables
-        for fitted, withheld in splits(data.polls, self._sampler.units, scheme or "late", count, share or 0.1, rng):
+        for fitted, withheld in splits(data.polls, self._design.units, scheme or "late", count, share or 0.1, rng):
             model = self.from_inputs(Inputs(self.inputs.settings, tables | {"polls": tables["polls"][fitted]}))
             polls = select(data.polls, withheld)
             mean, variance = recent_average(select(data.polls, fitted), len(data.series))
@@ -184,15 +188,15 @@ class Polls(RunFileModel[PollsSettings]):
             if self._settings.house_effects:
                 position = locate(data.pollsters, model._data.pollsters)
                 position[position < 0] = len(model._data.pollsters) + np.arange((position < 0).sum())
-                polls = replace(polls, pollster=position[polls.pollster])
+                polls = polls._replace(pollster=position[polls.pollster])
             needs = tuple(name for name in self.replicate_needs if name in model.variables())
-            yield Fold(model, scored, needs, self._predictor(polls))
+            yield Fold(model, scored, needs, partial(predict, self._design, polls))
 
     @classmethod
     def simulate(cls, rng: np.random.Generator, **sizes: int) -> Simulation:
         if min(sizes.values()) < 1:
             raise InputError(f"{min(sizes, key=sizes.__getitem__)} must be at least 1.")
-        keys = simulation.design(rng, **sizes)
+        keys = simulation.campaign(rng, **sizes)
         source = cls(**keys, level_regression=bool(keys["space"]), priors=simulation.realistic_priors(sizes["days"]))
         truth, polls = source.draw_prior(rng), source.inputs.tables["polls"]
         model = cls(**keys | {"polls": polls.assign(support=source.replicate(truth, rng).clip(0.01, 0.99).round(4))})
@@ -203,7 +207,7 @@ class Polls(RunFileModel[PollsSettings]):
     @classmethod
     def calibration_case(cls, rng: np.random.Generator) -> tuple[Self, Draw]:
         """Its polls state their standard errors, which would otherwise depend on the shares drawn."""
-        keys = simulation.design(rng, units=5, days=12, polls=40, pollsters=3)
+        keys = simulation.campaign(rng, units=5, days=12, polls=40, pollsters=3)
         keys["polls"]["error"] = 0.5 / np.sqrt(keys["polls"]["n"])
         scales = {"h": 5e-4, "m": 2.0, "house_sd": 0.015, "extra_sd": 0.012, "level_sd": 0.02}
         priors = {name: {"median": median, "log_sd": 0.5} for name, median in scales.items()}

@@ -1,11 +1,14 @@
-"""The default priors, which depend on the units."""
+"""The default priors, which depend on the units, and the update of a scale under its prior."""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 
 from raysampler.contract.priors import LogNormal
 from raysampler.errors import InputError
 from raysampler.models.polls.settings import PollsSettings
-from raysampler.models.polls.space import typical_distance
+from raysampler.moves.slice import slice_step
 
 DAILY_SD = 0.003  # the default prior's guess at a unit's step
 
@@ -17,7 +20,7 @@ def with_defaults(settings: PollsSettings, distance: np.ndarray) -> PollsSetting
         raise InputError(f"model.priors.df is {df:g}, below the {count} units. Raise it; the default is {count + 11}.")
     filled = {"df": df, "h": priors.h or LogNormal(median=DAILY_SD**2 * max(df - count - 1, 1), log_sd=2)}
     if settings.space:
-        typical = typical_distance(distance)
+        typical = float(np.median(distance[distance > 0]))
         filled["m"] = priors.m or LogNormal(median=typical)
         error = error.model_copy(update={"range": error.range or typical})
     regression = settings.level_regression
@@ -27,3 +30,14 @@ def with_defaults(settings: PollsSettings, distance: np.ndarray) -> PollsSetting
         raise InputError("model.priors.level_sd needs level_regression = true here. Set that, or remove the prior.")
     resolved = {"priors": priors.model_copy(update=filled), "polling_error": error, "level_regression": regression}
     return settings.model_copy(update=resolved)
+
+
+def slice_scale(
+    prior: LogNormal, log_likelihood: Callable[[float], float], value: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A slice step on the logarithm of a positive `value`."""
+
+    def log_density(log_value: float) -> float:
+        return log_likelihood(math.exp(log_value)) + prior.log_density(log_value)
+
+    return np.array(math.exp(slice_step(log_density, math.log(value), 1.0, rng)))

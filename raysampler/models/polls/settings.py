@@ -19,10 +19,7 @@ def _calendar_day(value: Any) -> Any:
 Day = Annotated[datetime.date, BeforeValidator(_calendar_day)]
 Columns = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 Kernel = Literal["matern12", "matern32", "matern52", "none"]
-
-
-Scale = PositiveFloat | LogNormal
-"""A number is fixed, and a prior is learned from."""
+Scale = PositiveFloat | LogNormal  # a number is fixed, and a prior is learned from
 
 
 class Initial(Normal):

@@ -9,7 +9,7 @@ START = pd.Timestamp("2030-06-01")
 NATION = "nation"
 
 
-def design(rng: np.random.Generator, units: int, days: int, polls: int, pollsters: int) -> dict[str, Any]:
+def campaign(rng: np.random.Generator, units: int, days: int, polls: int, pollsters: int) -> dict[str, Any]:
     """The keys of a model whose polls all read 50%. Large units, large houses and late days get the most polls."""
     labels = np.array([f"unit{i + 1:0{len(str(units))}}" for i in range(units)], dtype=object)
     voters = np.round(1e6 * rng.lognormal(0, 0.8, units))
@@ -38,8 +38,6 @@ def design(rng: np.random.Generator, units: int, days: int, polls: int, pollster
 
 def realistic_priors(days: int) -> dict[str, Any]:
     """Priors to draw a truth from: units about 7 points apart, which drift by 3 points over the whole campaign."""
-    scales = {"h": 10 * 0.03**2 / max(days, 100), "m": 2.5, "house_sd": 0.012, "extra_sd": 0.01}
-    scales["level_sd"] = 0.04
-    return {"initial": {"mean": 0.5, "sd": 0.03}} | {
-        name: {"median": median, "log_sd": 0.3} for name, median in scales.items()
-    }
+    scales = {"h": 10 * 0.03**2 / max(days, 100), "m": 2.5, "house_sd": 0.012, "extra_sd": 0.01, "level_sd": 0.04}
+    priors = {name: {"median": median, "log_sd": 0.3} for name, median in scales.items()}
+    return {"initial": {"mean": 0.5, "sd": 0.03}, **priors}

@@ -8,8 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 from raysampler.errors import InputError
 from raysampler.models.polls.settings import Kernel
 
-JITTER = 1e-9
-"""Added to a correlation matrix's diagonal, so that it factorises for units at one point and for any range."""
+JITTER = 1e-9  # on the diagonal, so that a correlation factorises for units at one point and for any range
 
 
 def distances(points: np.ndarray, columns: tuple[str, ...], metric: str, origin: str) -> np.ndarray:
@@ -30,11 +29,6 @@ def distances(points: np.ndarray, columns: tuple[str, ...], metric: str, origin:
     orthonormal, _ = np.linalg.qr(standard)
     apart = pdist(points) > 0  # rounding must not separate units at one point
     return squareform(pdist(orthonormal) * apart) * math.sqrt(len(points) - 1)
-
-
-def typical_distance(distance: np.ndarray) -> float:
-    """The median distance between units at different points."""
-    return float(np.median(distance[distance > 0]))
 
 
 def correlation(distance: np.ndarray, reach: float, kernel: Kernel) -> np.ndarray:

@@ -13,7 +13,6 @@ PollingError = Annotated[float | None, "The shared polling error's sd on the 0-1
 Threshold = Annotated[float, "The share above which a unit is won."]
 
 _COLUMNS = ["share", "lower", "upper", "win_probability"]
-_CLOSEST = 12
 
 
 def forecast_table(
@@ -45,7 +44,7 @@ def headline(run: xr.DataTree) -> pd.DataFrame:
     if settings_of(run).get("weight"):
         rows.append(["national share", *(outcome[f"national_{name}"].item() for name in _COLUMNS)])
     units = outcome[_COLUMNS].to_dataframe()
-    closest = units.iloc[np.argsort(np.abs(units["share"].to_numpy() - 0.5), kind="stable")[:_CLOSEST]]
+    closest = units.iloc[np.argsort(np.abs(units["share"].to_numpy() - 0.5), kind="stable")[:12]]
     rows += [[f"share in {unit}", *values] for unit, *values in closest.itertuples()]
     title = f"forecast for {outcome.attrs['day']}"
     return pd.DataFrame(rows, columns=[title, "mean", "5%", "95%", "win probability"]).set_index(title)

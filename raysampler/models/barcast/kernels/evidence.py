@@ -49,29 +49,30 @@ class Records:
     def evidence(self, scalars: Scalars) -> Evidence:
         precision, information = np.zeros((self.years, self.sites)), np.zeros((self.years, self.sites))
         rows = self.year, self.site, self.kind, self.weight, self.value
-        squares = _gather(*rows, scalars.level, scalars.slope, scalars.noise, precision, information)
+        squares = _gather(rows, scalars.level, scalars.slope, scalars.noise, precision, information)
         half_counts, constant = self._normaliser
         return Evidence(precision, information, constant - half_counts @ np.log(scalars.noise) - squares / 2)
 
 
 @lean
 def _gather(
-    year: np.ndarray,
-    site: np.ndarray,
-    kind: np.ndarray,
-    weight: np.ndarray,
-    value: np.ndarray,
+    rows: tuple[np.ndarray, ...],
     level: np.ndarray,
     slope: np.ndarray,
     noise: np.ndarray,
     precision: np.ndarray,
     information: np.ndarray,
 ) -> float:
-    squares = 0.0
+    """Add up value ~ N(level + slope x, noise / weight) by (year, site). Those three have an entry for each kind.
+
+    With w = weight / noise and d = value - level, a row adds w slope^2 to the precision and w slope d to the
+    information. Returns the sum of w d^2.
+    """
+    (year, site, kind, weight, value), squares = rows, 0.0
     for row in range(value.size):
         k = kind[row]
-        trust, departure = weight[row] / noise[k], value[row] - level[k]
-        precision[year[row], site[row]] += trust * slope[k] * slope[k]
-        information[year[row], site[row]] += trust * slope[k] * departure
-        squares += trust * departure * departure
+        w, d = weight[row] / noise[k], value[row] - level[k]
+        precision[year[row], site[row]] += w * slope[k] * slope[k]
+        information[year[row], site[row]] += w * slope[k] * d
+        squares += w * d * d
     return squares

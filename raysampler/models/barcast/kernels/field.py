@@ -37,10 +37,13 @@ def draw_prior_field(root: Root, scalars: Scalars, prior: Prior, years: int, key
 def draw_field(
     root: Root, scalars: Scalars, prior: Prior, evidence: Evidence, smooth: Smoother, key: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The field and its factors' shocks, given the scalars and the data."""
+    """The field (year, site) and its factors' shocks (year, factor), given the scalars and the data.
+
+    x = x* + E[x | data - data*], where the starred come from the prior and the expectation takes a prior mean of 0.
+    """
     years, seen = evidence.precision.shape
     field, shocks = draw_prior_field(root, scalars, prior, years, key)
-    pull = smooth(_surprise(evidence.precision, evidence.information, field, key, 3))
+    pull = smooth(_information_gap(evidence.precision, evidence.information, field, key, 3))
     shifts = pull @ root.basis[:seen]
     correction, initial = shifts @ root.basis.T, np.zeros(field.shape[1])
     if root.remainder.any():
@@ -60,11 +63,18 @@ def accumulate(alpha: float, initial: np.ndarray, shocks: np.ndarray) -> None:
 
 
 @kernel
-def _surprise(precision: np.ndarray, information: np.ndarray, field: np.ndarray, key: int, block: int) -> np.ndarray:
-    """The information in the real data less that in data simulated from `field`."""
+def _information_gap(
+    precision: np.ndarray, information: np.ndarray, field: np.ndarray, key: int, block: int
+) -> np.ndarray:
+    """The information in the real data less that in data simulated from `field`, all (year, site).
+
+    The simulated information is N(precision field, precision).
+    """
     rng, out = stream(key, block), np.empty(precision.shape)
     for t in range(precision.shape[0]):
         for i in range(precision.shape[1]):
-            trust = precision[t, i]
-            out[t, i] = information[t, i] - trust * field[t, i] + math.sqrt(trust) * normal(rng) if trust > 0 else 0.0
+            weight = precision[t, i]
+            out[t, i] = (
+                information[t, i] - weight * field[t, i] + math.sqrt(weight) * normal(rng) if weight > 0 else 0.0
+            )
     return out

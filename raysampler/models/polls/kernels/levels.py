@@ -1,7 +1,12 @@
 """The regression of the units' first-day levels on their covariates."""
 
+from functools import partial
+
 import numpy as np
 
+from raysampler.contract.model import State
+from raysampler.contract.priors import LogNormal
+from raysampler.models.polls.priors import slice_scale
 from raysampler.models.polls.settings import Initial
 
 
@@ -31,3 +36,10 @@ class LevelRegression:
 
     def draw_prior_mean(self, rng: np.random.Generator) -> np.ndarray:
         return self.centre + self.directions @ rng.normal(0, np.sqrt(self.variances))
+
+    def draw(self, sd_prior: LogNormal | None, state: State, rng: np.random.Generator) -> None:
+        """Given the first day's support, draw level_sd with b integrated out, unless it is fixed; then b."""
+        levels = state["support"][0, :-1]
+        if sd_prior:
+            state["level_sd"] = slice_scale(sd_prior, partial(self.log_likelihood, levels), state["level_sd"], rng)
+        state["level_mean"] = self.draw_mean(levels, float(state["level_sd"]), rng)

@@ -1,153 +1,140 @@
-"""The update of sigma_alpha's Bartlett factor a row at a time, each with its own walk integrated out.
+"""The update of sigma_alpha's Bartlett factor A a row at a time, each with its own walk integrated out.
 
-With sigma_alpha = root A^-1 A^-T root', the prior makes the lower triangle A independent: standard normal below the
-diagonal, and chi on it. The whitened steps x solve A x[t] = shock[t]. Changing row j and its shocks, with all other
-rows and shocks held, adds one scalar walk to the support, times a fixed loading. The polls therefore reduce to one
-number a day, and a scalar filter integrates the walk out. The polls say little about any one row, so elliptical
-slice sampling from the prior moves it almost freely.
+A priori A's entries are independent: standard normal below the diagonal, and chi on it. The whitened steps x solve
+A x[t] = shock[t], so that
+
+    x[j,t] ~ N(coupling[t] / A[j,j], 1 / A[j,j]^2),   coupling[t] = -sum over k < j of A[j,k] x[k,t].
+
+Changing row j and x[j], with all other rows and shocks held, adds one scalar walk c[t] to the support, times the fixed
+vector A[j,j] loading[j]. The polls therefore reduce to one number a day, and a scalar filter integrates c out. They
+say little about any one row, so elliptical slice sampling from the prior moves it almost freely.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from raysampler.contract.model import State
+from raysampler.models.polls.design import Design
+from raysampler.models.polls.kernels.poll_errors import Pooled
+from raysampler.moves.filters.scalar_walk import Walk, draw_walk, integrate_walk
+from raysampler.moves.slice import slice_ellipse
 from raysampler.numerics.combination import subtract_rows
 from raysampler.numerics.distributions import gamma
-from raysampler.numerics.jit import kernel, lean
-from raysampler.numerics.streams import Stream, exponential, normal, stream, uniform
+from raysampler.numerics.jit import inline, kernel, lean
+from raysampler.numerics.streams import Stream, normal, stream
 
-# Rows of the scratch array, each with one entry a day.
-_PRECISION, _SCORE, _STEP, _PULL, _OTHER_PULL, _SHRINK, _MESSAGE, _CHANGE = range(8)
+
+class Factor(NamedTuple):
+    bartlett: np.ndarray  # (unit, unit)
+    chi_df: np.ndarray  # (unit,)
+    moves: np.ndarray  # (unit,) slice steps for each row
+    loading: np.ndarray  # (unit, series) each shock's effect, before any row moves
+
+
+class Residuals(NamedTuple):
+    """The readings less the support, all (reading,). In order of series, none waits for the sums of the one before."""
+
+    day: np.ndarray
+    series: np.ndarray
+    precision: np.ndarray
+    value: np.ndarray
+
+
+class RowWalk(NamedTuple):
+    """What the likelihood of one row depends on, all (day,)."""
+
+    change: Walk  # of c
+    old_step: np.ndarray  # x[j] before the update
+    coupling: np.ndarray  # of the row as it stands
+    fresh_coupling: np.ndarray  # of a row drawn from the prior
+
+
+def draw_bartlett_rows(design: Design, state: State, pooled: Pooled, key: int) -> np.ndarray:
+    """Update `bartlett`, and return the whitened steps (unit, step) up to the last poll."""
+    steps = state["shocks"][: design.readings.time[-1] + 1].T.copy()
+    value = np.concatenate([state["level_mean"], pooled.value])[design.by_series]
+    precision = np.concatenate([np.full(design.units, state["level_sd"] ** -2), pooled.precision])[design.by_series]
+    residuals = Residuals(*design.row_readings, precision, value - state["support"].take(design.row_cells))
+    _draw_rows(key, Factor(state["bartlett"], design.chi_df, design.row_moves, state["loading"]), steps, residuals)
+    return steps[:, 1:]
 
 
 @kernel
-def draw_bartlett(key: int, chi_df: np.ndarray) -> np.ndarray:
-    """A lower triangle of standard normals, with chi variables on its diagonal."""
-    rng, factor = stream(key, 0), np.zeros((len(chi_df), len(chi_df)))
-    for j in range(len(chi_df)):
-        for k in range(j):
-            factor[j, k] = normal(rng)
-        factor[j, j] = math.sqrt(2 * gamma(rng, chi_df[j] / 2))
-    return factor
+def _draw_rows(key: int, factor: Factor, steps: np.ndarray, residuals: Residuals) -> None:
+    """For each j, move A[j] with c integrated out, then draw c given A[j] and take it from the residuals.
 
-
-@kernel
-def draw_rows(
-    key: int,
-    bartlett: np.ndarray,
-    chi_df: np.ndarray,
-    repeats: np.ndarray,
-    loading: np.ndarray,
-    steps: np.ndarray,
-    day: np.ndarray,
-    series: np.ndarray,
-    precision: np.ndarray,
-    residual: np.ndarray,
-) -> None:
-    """Update `bartlett` (unit, unit), and the readings' `residual` with it.
-
-    `steps` (unit, day) comes in as the shocks and leaves as the whitened steps; its day 0 is not used. `loading`
-    (unit, series) is each shock's effect. The readings include the first day's prior, as one reading a unit. In
-    order of series, no reading has to wait for the sums of the one before.
+    `steps` (unit, day) comes in as the shocks and leaves as x; its day 0 is not used.
     """
-    rng = stream(key, 0)
-    units, days = steps.shape
-    work, other = np.zeros((8, days)), np.empty(units)
+    rng, (units, days), (day, series, precision, residual) = stream(key, 0), steps.shape, residuals
+    scratch, fresh = np.zeros((9, days)), np.empty(units)
+    walk, change = Walk(scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]), scratch[5]
+    work = RowWalk(walk, scratch[6], scratch[7], scratch[8])
     for j in range(units):
-        row, effect, diagonal = bartlett[j], loading[j], bartlett[j, j]
-        _pull(row, steps, j, work[_PULL])
+        row, effect, diagonal = factor.bartlett[j], factor.loading[j], factor.bartlett[j, j]
+        _couple(row, steps, j, work.coupling)
         for t in range(days):
-            work[_STEP, t] = (steps[j, t] + work[_PULL, t]) / diagonal
-            work[_PRECISION, t] = work[_SCORE, t] = 0.0
+            work.old_step[t] = (steps[j, t] + work.coupling[t]) / diagonal
+            walk.precision[t] = walk.information[t] = 0.0
         for n in range(len(day)):
             weight = effect[series[n]] * diagonal
-            work[_PRECISION, day[n]] += precision[n] * weight * weight
-            work[_SCORE, day[n]] += precision[n] * weight * residual[n]
-        density = _integrate_walk(work, 1.0, 0.0, diagonal)
-        for _ in range(repeats[j]):
-            density = _slice_row(rng, row, j, chi_df[j], density, steps, other, work)
-        _draw_walk(rng, work, row[j], steps[j])
+            walk.precision[day[n]] += precision[n] * weight * weight
+            walk.information[day[n]] += precision[n] * weight * residual[n]
+        density = row_likelihood(0.0, work, diagonal, 0.0, 0.0)
+        for _ in range(factor.moves[j]):
+            density = _slice_row(rng, row[: j + 1], factor.chi_df[j], density, steps, fresh, work)
+        draw_walk(rng, walk, 1 / row[j], change)
+        for t in range(1, days):
+            steps[j, t] = work.old_step[t] + change[t] - change[t - 1]
         for n in range(len(day)):
-            residual[n] -= effect[series[n]] * diagonal * work[_CHANGE, day[n]]
+            residual[n] -= effect[series[n]] * diagonal * change[day[n]]
 
 
 @lean
-def _pull(weights: np.ndarray, steps: np.ndarray, count: int, out: np.ndarray) -> None:
-    """out = -weights[:count] @ steps[:count]: how the earlier rows' steps move this row's."""
+def _couple(row: np.ndarray, steps: np.ndarray, j: int, out: np.ndarray) -> None:
+    """out = -row[:j] @ steps[:j]."""
     for t in range(len(out)):
         out[t] = 0.0
-    subtract_rows(out, weights, steps, 0, count)
+    subtract_rows(out, row, steps, 0, j)
 
 
 @lean
 def _slice_row(
-    rng: Stream,
-    row: np.ndarray,
-    j: int,
-    chi_df: float,
-    density: float,
-    steps: np.ndarray,
-    other: np.ndarray,
-    work: np.ndarray,
+    rng: Stream, row: np.ndarray, chi_df: float, density: float, steps: np.ndarray, fresh: np.ndarray, work: RowWalk
 ) -> float:
-    """One elliptical slice step, with the diagonal taken as the length of a normal vector. Returns the new density."""
+    """One elliptical slice step of `row`, from its log likelihood `density`. Returns the new one.
+
+    The diagonal is the length of a normal vector, whose fresh draw has a part `along` it and a squared part `across`.
+    """
+    j = len(row) - 1
     for k in range(j):
-        other[k] = normal(rng)
+        fresh[k] = normal(rng)
     along, across = normal(rng), 2 * gamma(rng, (chi_df - 1) / 2)
-    _pull(other, steps, j, work[_OTHER_PULL])
-    level = density - exponential(rng)
-    angle = 2 * math.pi * uniform(rng)
-    low, high = angle - 2 * math.pi, angle
-    while True:
-        cos, sin = math.cos(angle), math.sin(angle)
-        diagonal = math.sqrt((row[j] * cos + along * sin) ** 2 + across * sin * sin)
-        density = _integrate_walk(work, cos, sin, diagonal)
-        if density > level or high - low < 1e-12:  # the second ends the loop on NaN, which then shows in the draws
-            break
-        low, high = (angle, high) if angle < 0 else (low, angle)
-        angle = low + (high - low) * uniform(rng)
+    _couple(fresh, steps, j, work.fresh_coupling)
+    angle, density = slice_ellipse(row_likelihood, density, rng, (work, row[j], along, across))
+    cos, sin = math.cos(angle), math.sin(angle)
     for k in range(j):
-        row[k] = row[k] * cos + other[k] * sin
-    row[j] = diagonal
-    for t in range(work.shape[1]):
-        work[_PULL, t] = work[_PULL, t] * cos + work[_OTHER_PULL, t] * sin
+        row[k] = row[k] * cos + fresh[k] * sin
+    row[j] = _turned_length(row[j], along, across, cos, sin)
+    for t in range(len(work.coupling)):
+        work.coupling[t] = work.coupling[t] * cos + work.fresh_coupling[t] * sin
     return density
 
 
-@lean
-def _integrate_walk(work: np.ndarray, cos: float, sin: float, diagonal: float) -> float:
-    """The log likelihood of a row, up to a constant, by a backward information filter.
+@inline
+def _turned_length(length: float, along: float, across: float, cos: float, sin: float) -> float:
+    return math.sqrt((length * cos + along * sin) ** 2 + across * sin * sin)
 
-    The unknown is the change c[t] in the walk. It has the likelihood exp(score c - precision c^2 / 2) each day, and
-    steps N(pull / diagonal - step, 1 / diagonal^2), where pull mixes the two pulls by `cos` and `sin`.
+
+@lean
+def row_likelihood(angle: float, work: RowWalk, diagonal: float, along: float, across: float) -> float:
+    """The log likelihood of the row turned by `angle` towards the fresh one, up to a constant.
+
+    At that row, c[t] - c[t-1] ~ N(coupling[t] / A[j,j] - old_step[t], 1 / A[j,j]^2) is integrated out.
     """
-    sd = 1 / diagonal
-    variance, last = sd * sd, work.shape[1] - 1
-    # The message's precision is carried as top / bottom, so that no day waits for the division of the day before.
-    top, bottom, score, total = work[_PRECISION, last], 1.0, work[_SCORE, last], 0.0
-    for t in range(last, 0, -1):
-        drift = (cos * work[_PULL, t] + sin * work[_OTHER_PULL, t]) * sd - work[_STEP, t]
-        before, bottom = bottom, bottom + variance * top
-        reciprocal = 1 / bottom
-        shrink, precision, message = before * reciprocal, top * reciprocal, drift + variance * score
-        work[_SHRINK, t], work[_MESSAGE, t] = shrink, message
-        total += shrink * score * (message + drift) - precision * drift * drift
-        score = shrink * score + (work[_SCORE, t - 1] - precision * drift)
-        top += work[_PRECISION, t - 1] * bottom
-        if bottom > 1e100:
-            top, bottom, total = top * reciprocal, 1.0, total - math.log(bottom)
-    work[_SHRINK, 0], work[_MESSAGE, 0] = bottom / top, score
-    return 0.5 * (total + score * score * bottom / top - math.log(top))
-
-
-@lean
-def _draw_walk(rng: Stream, work: np.ndarray, diagonal: float, step: np.ndarray) -> None:
-    """Draw the change in the walk from the last filter's messages, and write the new steps."""
-    sd = 1 / diagonal
-    change = work[_SHRINK, 0] * work[_MESSAGE, 0] + math.sqrt(work[_SHRINK, 0]) * normal(rng)
-    work[_CHANGE, 0] = change
-    for t in range(1, len(step)):
-        shrink, before = work[_SHRINK, t], change
-        change = shrink * change + (shrink * work[_MESSAGE, t] + sd * math.sqrt(shrink) * normal(rng))
-        work[_CHANGE, t] = change
-        step[t] = work[_STEP, t] + change - before
+    cos, sin = math.cos(angle), math.sin(angle)
+    sd, drift = 1 / _turned_length(diagonal, along, across, cos, sin), work.change.drift
+    for t in range(len(drift)):
+        drift[t] = (cos * work.coupling[t] + sin * work.fresh_coupling[t]) * sd - work.old_step[t]
+    return integrate_walk(work.change, sd)

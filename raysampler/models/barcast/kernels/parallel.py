@@ -6,7 +6,7 @@ from typing import Any
 from raysampler.contract.model import Sweep
 
 
-def each(sweep: Sweep, work: Callable[[int], Any], count: int) -> Any:
+def map_on_threads(sweep: Sweep, work: Callable[[int], Any], count: int) -> list[Any]:
     """The list of `work(i)`, computed on the chain's threads."""
     results = [None] * count
 
