@@ -1,13 +1,19 @@
 """Care for the command's own process: output that nobody reads any more, a full disk, too little memory."""
 
+import ctypes
 import errno
 import io
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
+from raysampler.engine.address_space import address_limit, limit_text
+
+_LEAST_ADDRESS_BYTES = 1_000_000_000
+_AMPLE_ADDRESS_BYTES = 16_000_000_000
+_M_ARENA_MAX = -8
 _CURES = {
     errno.ENOSPC: "Free some space, or write elsewhere.",
     errno.EDQUOT: "Free some space, or write elsewhere.",
@@ -22,9 +28,16 @@ _CURES = {
 def guarded() -> Iterator[None]:
     """Around a whole command. Lost output never stops the work, and a fault of the machine gets one message."""
     stdout = _protect_streams()
+    if limit := address_limit():
+        _live_within(limit)
     try:
         yield
-    except OSError as error:
+    except (OSError, MemoryError, ImportError, RuntimeError) as error:
+        if _out_of_memory(error):
+            cure = f"{limit_text(limit)} Raise it." if limit else "Use a machine with more, or a smaller model."
+            _fail(f"Out of memory. {cure}")
+        if not isinstance(error, OSError):
+            raise
         _fail(_explain(error))
     except SystemExit as leaving:
         if leaving.code:
@@ -65,6 +78,24 @@ def _protect(name: str, descriptor: int) -> _Outlet | None:
     encoding = stream.encoding if stream else "utf-8"
     setattr(sys, name, io.TextIOWrapper(io.BufferedWriter(outlet), encoding, "backslashreplace", line_buffering=True))
     return outlet
+
+
+def _live_within(limit: int) -> None:
+    """Native libraries abort when they are refused memory, so the explanation has to come first."""
+    if limit < _LEAST_ADDRESS_BYTES:
+        _fail(f"{limit_text(limit)} raysampler needs {_LEAST_ADDRESS_BYTES / 1e9:.1f} GB or more. Raise it.")
+    if limit < _AMPLE_ADDRESS_BYTES:
+        print(f"Note: {limit_text(limit)} If this command aborts, raise it.", file=sys.stderr)
+    # These reserve gigabytes of addresses that they never use.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    os.environ.setdefault("MALLOC_ARENA_MAX", "2")
+    with suppress(AttributeError):  # glibc has read its variables already, and other C libraries have no such call
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
+
+
+def _out_of_memory(error: BaseException) -> bool:
+    signs = ("failed to map segment", "can't start new thread", "Cannot allocate memory")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 def _explain(error: OSError) -> str:

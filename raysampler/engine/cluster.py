@@ -18,11 +18,13 @@ from typing import Any
 
 import psutil
 
+from raysampler.engine.address_space import address_limit, limit_text
 from raysampler.engine.janitor import clear, processes_of
 from raysampler.errors import InputError
 
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 _OBJECT_STORE_BYTES = 2**30
+_RAY_ADDRESS_BYTES = 1_400_000_000  # what its largest process reserves besides
 _NICENESS = "RAY_worker_niceness"
 
 
@@ -156,6 +158,7 @@ def _existing(address: str) -> Iterator[None]:
 
 @contextmanager
 def _embedded() -> Iterator[None]:
+    _check_address_space()
     folder = Path(tempfile.mkdtemp(prefix="rs-", dir=_short_temporary_folder()))
     # Without this file under HOME, Ray asks the cloud metadata addresses even when usage statistics are off.
     (folder / "ray_bootstrap_config.yaml").write_text("{}")
@@ -169,6 +172,8 @@ def _embedded() -> Iterator[None]:
         _NICENESS: os.environ.get(_NICENESS, "0"),  # at Ray's 15, any other work starves the chains
         "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages are sought under the private HOME
     }
+    if address_limit():
+        guard["MALLOC_ARENA_MAX"] = "2"  # or each of Ray's many threads reserves 64 MB
     janitor = [sys.executable, "-m", "raysampler.engine.janitor", str(folder)]
     with (
         subprocess.Popen(janitor, stdin=subprocess.PIPE, start_new_session=True),
@@ -191,6 +196,17 @@ def _embedded() -> Iterator[None]:
             yield
         finally:
             _shut_down(folder)
+
+
+def _check_address_space() -> None:
+    """Ray aborts the whole process when it cannot map its object store or start a thread."""
+    if limit := address_limit():
+        needed = psutil.Process().memory_info().vms + _OBJECT_STORE_BYTES + _RAY_ADDRESS_BYTES
+        if limit < needed:
+            raise InputError(
+                f"{limit_text(limit)} With Ray, this one needs {needed / 1e9:.1f} GB. "
+                "Raise the limit, or use --no-ray (ray=False in Python)."
+            )
 
 
 def restore_home() -> None:
