@@ -1,5 +1,5 @@
-# raysampler on AWS with Ray's cluster launcher. Run `ray up cluster.yaml` from this folder; see docs/cluster.md.
-# Set the three values marked EDIT first.
+# raysampler on AWS with Ray's cluster launcher. Run `ray up cluster.yaml` from this folder; see docs/deploy.md.
+# Make the roles and the security group described there, and set the two values marked EDIT.
 cluster_name: raysampler
 auth_mode: token
 max_workers: 20
@@ -10,29 +10,21 @@ provider:
   type: aws
   region: us-west-2
   cache_stopped_nodes: false
-  # Only SSH comes in from outside. The launcher lets the nodes reach each other, and tunnels the dashboard.
-  security_group:
-    GroupName: raysampler
-    IpPermissions:
-      - IpProtocol: tcp
-        FromPort: 22
-        ToPort: 22
-        IpRanges:
-          - CidrIp: 203.0.113.7/32  # EDIT: your own address
 
 auth:
   ssh_user: ubuntu
 
 head_node_type: head
 available_node_types:
-  # On demand, since it holds the coordinator, the store's only writer. No chain runs here.
+  # On demand, since it holds the coordinator. No chain runs here.
   head:
     resources: {CPU: 0}
     node_config:
       InstanceType: m7a.xlarge
       ImageId: &image ami-00000000000000000  # EDIT: Ubuntu 24.04 for amd64 in your region
-      IamInstanceProfile:
-        Name: raysampler-head  # EDIT: a role with deploy/head-policy.json. Workers need no access to the bucket.
+      # Without a group of yours, the launcher makes one that opens port 22 to everyone.
+      SecurityGroupIds: &groups [sg-00000000000000000]  # EDIT
+      IamInstanceProfile: {Name: raysampler-head}  # deploy/head-policy.json
       BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 60, VolumeType: gp3}
@@ -44,14 +36,18 @@ available_node_types:
     node_config:
       InstanceType: c7a.2xlarge
       ImageId: *image
+      SecurityGroupIds: *groups
+      IamInstanceProfile: {Name: raysampler-worker}  # deploy/worker-policy.json: chains write their own draws
       InstanceMarketOptions: {MarketType: spot}
       BlockDeviceMappings: *disk
 
-# This checkout is copied to every node and installed there.
+# The package is copied to every node and installed there. Not the whole checkout: the launcher reads every file
+# of a mount to hash it, even those that rsync excludes, such as a virtual environment or a store.
 file_mounts:
-  ~/raysampler: .
-rsync_exclude: ["**/.git", "**/.venv*", "**/__pycache__", "**/*.zarr"]
-rsync_filter: [.gitignore]
+  ~/source/raysampler: raysampler
+  ~/source/pyproject.toml: pyproject.toml
+  ~/source/README.md: README.md
+rsync_exclude: ["**/__pycache__"]
 
 # The head's library versions, so that a worker which arrives days later installs the same ones.
 cluster_synced_files: [~/raysampler-versions.txt]
@@ -63,11 +59,11 @@ setup_commands:
   - grep -q venv/bin ~/.bashrc || sed -i '1i export PATH=$HOME/venv/bin:$PATH' ~/.bashrc
 
 head_setup_commands:
-  - ~/venv/bin/pip install -q "$HOME/raysampler[cluster]" boto3
+  - ~/venv/bin/pip install -q "$HOME/source[cluster]" boto3
   - ~/venv/bin/pip freeze --exclude raysampler > ~/raysampler-versions.txt
 
 worker_setup_commands:
-  - ~/venv/bin/pip install -q -c ~/raysampler-versions.txt "$HOME/raysampler[cluster]"
+  - ~/venv/bin/pip install -q -c ~/raysampler-versions.txt "$HOME/source[cluster]"
 
 head_start_ray_commands:
   - ray stop

@@ -6,7 +6,9 @@ RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf 
 
 COPY pyproject.toml README.md /src/
 COPY raysampler /src/raysampler
-RUN pip install --no-cache-dir "/src[cluster]" && rm -rf /src && useradd --create-home --uid 1000 ray
+# The same as rayVersion in rayjob.yaml.
+ARG RAY_VERSION=2.61.0
+RUN pip install --no-cache-dir "/src[cluster]" "ray==$RAY_VERSION" && rm -rf /src && useradd --create-home --uid 1000 ray
 
 USER ray
 WORKDIR /home/ray

@@ -1,28 +1,28 @@
-# One run as a KubeRay job; see docs/cluster.md. Set the image, the bucket, the service account and the volume claim.
+# One run as a KubeRay job; see docs/deploy.md. Set the image, the bucket, the service accounts and the volume claim.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: raysampler
 spec:
-  # A retry finds the store of the attempt before it, and resumes.
-  entrypoint: >-
-    bash -c "if raysampler status s3://YOUR-BUCKET/run.zarr;
-    then raysampler resume s3://YOUR-BUCKET/run.zarr --address auto;
-    else raysampler run /data/run.toml --store s3://YOUR-BUCKET/run.zarr --address auto; fi"
+  # A retry finds the store of the attempt before it, and continues.
+  entrypoint: raysampler run /data/run.toml --store s3://YOUR-BUCKET/run.zarr --continue --address auto
   backoffLimit: 3
   shutdownAfterJobFinishes: true
   ttlSecondsAfterFinished: 300
   rayClusterSpec:
+    # Ray does not start without a token. KubeRay makes one, if it is told the Ray version of the image.
+    rayVersion: "2.61.0"
+    authOptions: {mode: token}
     enableInTreeAutoscaling: true
     headGroupSpec:
       rayStartParams:
         num-cpus: "0"
       template:
         spec:
-          serviceAccountName: raysampler  # bound to a role that may use the bucket
+          serviceAccountName: raysampler-head  # may use the bucket; KubeRay lets it manage pods too
           containers:
             - name: ray-head
-              image: raysampler:latest
+              image: YOUR-REGISTRY/raysampler:latest
               resources:
                 requests: {cpu: "2", memory: 8Gi}
                 limits: {cpu: "2", memory: 8Gi}
@@ -39,9 +39,10 @@ spec:
         rayStartParams: {}
         template:
           spec:
+            serviceAccountName: raysampler-worker  # may use the bucket too: chains write their own draws
             containers:
               - name: ray-worker
-                image: raysampler:latest
+                image: YOUR-REGISTRY/raysampler:latest
                 resources:
                   requests: {cpu: "4", memory: 8Gi}
                   limits: {cpu: "4", memory: 8Gi}
