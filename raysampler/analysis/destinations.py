@@ -13,6 +13,8 @@ from raysampler.engine.runfile import named_files
 from raysampler.errors import InputError
 from raysampler.store.layout import PRIVATE, PROGRESS, ROOT
 
+_STORE_MARKS = (ROOT, PROGRESS, f"{PRIVATE}/manifest.json", f"{PRIVATE}/checkpoints")
+
 
 def check_destination(path: str | Path, run: xr.DataTree | None = None, inputs: Iterable[Any] = ()) -> Path:
     """Refuse a file that cannot or must not be written, before any work is spent on it.
@@ -36,7 +38,7 @@ def check_outside_stores(path: Path) -> None:
     """A store that has lost its root is still known by its private files."""
     real = Path(os.path.realpath(path))
     for folder in (real, *real.parents, *Path(os.path.abspath(path)).parents):
-        if any(os.path.exists(folder / key) for key in (ROOT, PROGRESS, f"{PRIVATE}/checkpoints")):
+        if any(os.path.exists(folder / key) for key in _STORE_MARKS):
             raise InputError(f"{path} is inside the store {folder}. Write it somewhere outside.")
 
 

@@ -150,7 +150,8 @@ def _summary(run: xr.DataTree, verdict: Verdict) -> str:
     if not boxes:
         return page.note("The run kept no variable that the model identifies.")
     results = apply_to_variables(
-        partial(describe, quantiles=QUANTILES), [box.rename(str(at)) for at, box in enumerate(boxes)]
+        partial(describe, quantiles=QUANTILES, superchains=superchains_of(run)),
+        [box.rename(str(at)) for at, box in enumerate(boxes)],
     )
     parts = [
         pd.DataFrame({key: column.ravel() for key, column in results[str(at)].items()}, parameter_labels(box)).assign(

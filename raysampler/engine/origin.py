@@ -63,9 +63,9 @@ def model_attributes(model: Model) -> dict[str, str]:
 
 def model_flag(attrs: Mapping[str, Any]) -> str:
     """What advice must add to a command that needs this run's model: nothing, or such as " --model module:Class"."""
-    if attrs.get("kind") in kinds():
+    module, stored = attrs.get("model_module", "__main__"), (attrs.get("settings"), attrs.get("tables")) != ("{}", "[]")
+    if stored and attrs.get("kind") in kinds():
         return ""
-    module, stored = attrs.get("model_module", "__main__"), attrs.get("tables", "[]") != "[]"
     name = f"{'MODULE' if module == '__main__' else module}:{attrs.get('model_class', 'CLASS')}"
     return f" --model {shlex.quote(name) if stored else 'RUN.toml'}"
 
@@ -115,7 +115,7 @@ def load_model(run: xr.DataTree | Location, model: GivenModel = None) -> Any:
         try:
             check_keys(found, {})
         except InputError:
-            raise _not_given({**attrs, "kind": "custom"}, "that class keeps no `inputs` in its store") from None
+            raise _not_given(attrs, "that class keeps no `inputs` in its store") from None
         return found()
     if isinstance(run, xr.DataTree) and "store" not in attrs:
         raise InputError("This run is not tied to a store, so its model cannot be made again. Pass it as model=...")
@@ -154,7 +154,7 @@ def _is_run_file(model: str | Path) -> bool:
 
 def _not_given(attrs: Mapping[str, Any], reason: str) -> InputError:
     kind = attrs.get("kind", "custom")
-    install = f"install the package of the kind '{kind}', or " * (kind != "custom")
+    install = f"install the package of the kind '{kind}', or " * (kind not in ("custom", *kinds()))
     return InputError(
         f"This is a run of your own class {attrs.get('model_class', '')}, and {reason}. "
         f"To go on, {install}add{model_flag(attrs)} to the command, or pass model=... in Python."

@@ -163,7 +163,13 @@ def test_a_copy_resumes_and_validates(duplicate, tmp_path):
 
 def test_advice_suits_the_model():
     advice = "Next: `raysampler resume 'my run' --draws 80`."
-    own = {"kind": "custom", "model_class": "Mine", "model_module": "mine", "tables": json.dumps(["data"])}
+    own = {
+        "kind": "custom",
+        "model_class": "Mine",
+        "model_module": "mine",
+        "settings": "{}",
+        "tables": json.dumps(["data"]),
+    }
     assert reworded(advice, {"kind": "polls"}) == advice
     assert reworded(advice, own) == "Next: `raysampler resume 'my run' --draws 80 --model mine:Mine`."
     assert reworded(advice, own | {"tables": "[]"}) == "Next: `raysampler.resume('my run', model=..., draws=80)`."

@@ -84,11 +84,10 @@ def test_draws_too_large_for_memory_are_thinned_over_the_same_sweeps(monkeypatch
     np.testing.assert_array_equal(fitting.fit(toy(), sampling, ["level"])[0]["level"], whole["level"][:, 3::4])
 
 
-def test_predictive_checks_find_a_misfit_and_only_that(tmp_path, monkeypatch):
+def test_predictive_checks_find_a_misfit_and_only_that(tmp_path):
     def p_values(model, name):
-        monkeypatch.setattr(predictive, "model_of", lambda run: model)
         run = sample(model, tmp_path / name, progress=False, **QUICK)
-        return predictive.check_table(predictive.posterior_predictive(run))["p_value"].loc["value"]
+        return predictive.check_table(predictive.posterior_predictive(run, model=model))["p_value"].loc["value"]
 
     right = toy(sites=30)
     assert p_values(right, "right").between(0.01, 0.99).all()

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from raysampler.analysis.access import Names, Run, select
 from raysampler.analysis.figures.style import COLOURS, GREY, captioned, evenly, legend, panels, plain, title
+from raysampler.analysis.summary import superchains_of
 from raysampler.diagnostics.blocks import parameter_count
 from raysampler.diagnostics.convergence import diagnose
 from raysampler.diagnostics.labels import axis_labels, parameter_dims, parameter_labels
@@ -40,7 +41,7 @@ def traces(run: Run, parameters: Names = None) -> Figure:
         _draw_trace(left, parameter["draw"].to_numpy(), draws)
         _draw_ranks(right, draws)
         title(left, plain(parameter_labels(parameter)[0], 70))
-        right.set_title(_diagnostics(draws), loc="right", fontsize="small", y=1)
+        right.set_title(_diagnostics(draws, superchains_of(run)), loc="right", fontsize="small", y=1)
         left.tick_params(labelbottom=left is axes[-2])
         right.tick_params(labelbottom=right is axes[-1])
     axes[-2].set_xlabel("draw")
@@ -100,8 +101,8 @@ def _matches(text: str, axes: list[list[str]]) -> list[tuple[int, ...]]:
     ]
 
 
-def _diagnostics(draws: np.ndarray) -> str:
-    rhat, bulk, tail = map(float, diagnose(draws))
+def _diagnostics(draws: np.ndarray, superchains: int | None) -> str:
+    rhat, bulk, tail = map(float, diagnose(draws, superchains=superchains))
     parts = [f"R-hat {rhat:.3f}"] * (not np.isnan(rhat)) + [f"ESS {min(bulk, tail):,.0f}"] * (not np.isnan(bulk))
     return "constant" if draws.size > 1 and draws.min() == draws.max() else ", ".join(parts)
 
