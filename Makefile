@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint cases bench
+.PHONY: install demo test lint lowest cases bench
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,17 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Quick tests on the lowest version of every dependency that pyproject.toml allows, in an environment of their own.
+LOWEST = .venv-lowest
+QUICK = tests/cli tests/store/test_released.py tests/readers/test_tables.py tests/readers/test_graphs.py \
+	tests/numerics/test_kernel_cache.py tests/engine/test_shared_ray.py
+lowest: install
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: \
+		--extra s3 --extra geo --output-file $(LOWEST)/pins.txt pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/pins.txt --editable . pytest hypothesis networkx libpysal
+	$(LOWEST)/bin/pytest $(QUICK)
 
 # The reference cases, from a folder with cases/ and tools/: make cases SHARED=...
 cases: install

@@ -49,9 +49,9 @@ start_ray() { # NODE, the chains' percentage of its memory, then options of `ray
     --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "${@:3}" >/dev/null &
 }
 
-# This script runs on the first node, which keeps some memory for it. Every port is a free one of Ray's choosing.
+# This script runs on the first node, which keeps some memory for it. Port 0 is any free one.
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-start_ray "${nodes[0]}" 50 --head --port=0 --ray-client-server-port=0 --include-dashboard=false
+start_ray "${nodes[0]}" 50 --head --port=0 --ray-client-server-port=$((20000 + SLURM_JOB_ID % 10000)) --include-dashboard=false
 until [[ -s $RAY_TMPDIR/ray/ray_current_cluster ]]; do
   [[ $(jobs -rp) ]] || { echo "Ray's head did not start." >&2; exit 1; }
   sleep 1

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import raysampler as rs
-from tests.support.processes import COMMAND, environment
+from tests.support.processes import COMMAND, environment, raysampler
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full and ulimit -v")
 
@@ -81,6 +81,12 @@ def test_a_fault_of_the_machine_gets_one_message(line, body, message):
     done = shell(line, [sys.executable, "-c", GUARDED.format(body)])
     assert done.returncode == 1 and done.stderr.splitlines()[-1].startswith(message)
     assert "Traceback" not in done.stderr
+
+
+def test_help_and_usage_errors_pass_through():
+    """Both crash with some releases of typer, which `make lowest` must notice."""
+    assert "--store" in raysampler("run", "--help").stdout
+    assert "Missing argument" in raysampler("run", expect=2).stderr
 
 
 def test_a_bug_keeps_its_traceback():
