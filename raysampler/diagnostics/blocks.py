@@ -31,6 +31,7 @@ class Block:
     def __init__(self, variable: xr.DataArray, region: tuple[slice, ...]) -> None:
         self.name = str(variable.name)
         self.region = self._within = region
+        self.lazy = variable.chunks is not None
         self._source = variable.data
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,6 +116,8 @@ def apply_to_blocks(
 ) -> tuple[Columns, ...]:
     """`statistics` of each block's (chain, draw, ...) array. Very long chains get fewer threads, to save memory."""
     scheduler = chosen_scheduler(scheduler)
+    if hasattr(scheduler, "readers") and not any(block.lazy for block in blocks):
+        scheduler = "threads"  # draws that are already here are not sent to a cluster
     readers = getattr(scheduler, "readers", 1)
     tasks = [dask.delayed(block.apply, pure=False)(statistics, readers) for block in blocks]
     threads = BUDGET_BYTES // max([1, *(block.working_bytes() for block in blocks)])
