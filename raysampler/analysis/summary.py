@@ -124,7 +124,7 @@ def superchains_of(run: xr.DataTree) -> int | None:
     superchains = json.loads(run.attrs.get("sampling", "{}")).get("superchains")
     if not superchains:
         return None
-    chains = run["posterior"]["chain"].values
+    chains = np.asarray(run["posterior"]["chain"])
     in_turn = np.array_equal(chains % superchains, np.arange(len(chains)) % superchains)
     return superchains if in_turn and can_nest(len(chains), superchains) else None
 

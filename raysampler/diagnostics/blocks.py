@@ -51,7 +51,7 @@ class Block:
         part = self._part()
         if not isinstance(part, da.Array):
             return np.asarray(part)
-        draws = _Target(np.empty(part.shape, part.dtype))
+        draws: Any = _Target(np.empty(part.shape, part.dtype))
         # `compute` would hold the pieces and their union.
         if readers == 1:
             da.store(part, draws, lock=False, scheduler="synchronous")
