@@ -13,7 +13,7 @@ from raysampler.analysis.access import spaced_draws
 from raysampler.analysis.fitting import check_place, convergence_columns, fit, parameter_counts, resample
 from raysampler.analysis.scores import LEVEL, confidence_table, sample_forecast, score_table
 from raysampler.analysis.tables import as_text
-from raysampler.contract.capabilities import Fold, KnowsPrecision, Validates, lacking, require
+from raysampler.contract.capabilities import Fold, Validates, require
 from raysampler.contract.model import Model
 from raysampler.engine.origin import for_workers
 from raysampler.engine.runfile import read_run_file
@@ -139,7 +139,8 @@ def score_fold(fold: Fold, sampling: Sampling) -> FoldResult:
         forecast = {"predicted": mean}
     else:
         forecast = sample_forecast(np.array(list(predicted), np.float64), fold.withheld["actual"].to_numpy(float))
-    precision = fold.model.precision(posterior) if not lacking(fold.model, KnowsPrecision) else None
+    precision = getattr(fold.model, "precision", None)
+    precision = precision(posterior) if callable(precision) else None
     predictions = fold.withheld.assign(**forecast)
     return FoldResult(predictions, convergence_columns(verdict), precision, fold.binary, fold.baselines)
 

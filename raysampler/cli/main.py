@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -36,6 +37,7 @@ def _options(
 
 
 _runs = getattr(runs, "COMMANDS", (runs.run, runs.resume, runs.status))
+command: Callable[..., None]
 for command in (examples.demo, examples.init, describe.check, *_runs, analysis.summary):
     app.command()(command)
 app.command(cls=with_own_options(report.report_options))(report.report)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from functools import cache, reduce
+from functools import cache
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec
@@ -41,10 +41,12 @@ def model_class(kind: str, folder: Path = Path()) -> Any:
         for place in (folder, Path()):
             _look_in(place.resolve(), module.partition(".")[0])
     try:
-        found = reduce(lambda owner, part: getattr(owner, part, None), name.split("."), import_module(module))
+        found: Any = import_module(module)
     except ImportError as error:
         cure = "Install it" + f", or put it in {folder.resolve()}" * (kind not in _registered())
         raise InputError(f"Cannot import the model '{kind}': {error}. {cure}.") from None
+    for part in name.split("."):
+        found = getattr(found, part, None)
     if not isinstance(found, type):
         classes = [key for key, value in vars(sys.modules[module]).items() if isinstance(value, type)]
         raise InputError(f"The module {module} has no class '{name}'. {suggest(name, classes)}")

@@ -61,7 +61,7 @@ def model_attributes(model: Model) -> dict[str, str]:
     }
 
 
-def model_flag(attrs: Mapping[str, Any]) -> str:
+def model_flag(attrs: Mapping[Any, Any]) -> str:
     """What advice must add to a command that needs this run's model: nothing, or such as " --model module:Class"."""
     module, stored = attrs.get("model_module", "__main__"), (attrs.get("settings"), attrs.get("tables")) != ("{}", "[]")
     if stored and attrs.get("kind") in kinds():
@@ -70,7 +70,7 @@ def model_flag(attrs: Mapping[str, Any]) -> str:
     return f" --model {shlex.quote(name) if stored else 'RUN.toml'}"
 
 
-def reworded(text: str, attrs: Mapping[str, Any]) -> str:
+def reworded(text: str, attrs: Mapping[Any, Any]) -> str:
     """Any advice in `text` to run `raysampler resume`, changed to what works for this run's model."""
 
     def call(found: re.Match[str]) -> str:
@@ -152,7 +152,7 @@ def _is_run_file(model: str | Path) -> bool:
     return isinstance(model, Path) or model.lower().endswith(".toml")
 
 
-def _not_given(attrs: Mapping[str, Any], reason: str) -> InputError:
+def _not_given(attrs: Mapping[Any, Any], reason: str) -> InputError:
     kind = attrs.get("kind", "custom")
     install = f"install the package of the kind '{kind}', or " * (kind not in ("custom", *kinds()))
     return InputError(

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 
 import raysampler as rs
 from raysampler import plots
-from raysampler.models.base import Inputs
+from raysampler.contract.capabilities import Inputs
 from raysampler.models.registry import KINDS, model_class
 from tests.support.small import small_model
 
