@@ -102,7 +102,7 @@ def test_the_level_regression_has_the_dense_conditional(units, columns):
     mean, covariance, identity = np.full(units, 0.45), 0.1**2 * design @ design.T, np.eye(units)
     gaps = [
         stats.multivariate_normal(mean, covariance + sd**2 * identity).logpdf(levels)
-        - regression.log_likelihood(levels, sd)
+        - regression.log_likelihood(levels)(sd)
         for sd in (0.01, 0.05, 0.3)
     ]
     assert np.ptp(gaps) < 1e-9

@@ -36,8 +36,7 @@ class Design:
         # The rows' update takes the first day's prior as one more reading of each unit, and goes by series.
         cells = np.concatenate([np.arange(self.units), self.cells])
         self.by_series = np.argsort(cells % len(self.to_series), kind="stable")
-        self.row_cells = cells[self.by_series]
-        self.row_readings = self._place(self.row_cells)
+        self.row_cells, self.row_readings = cells[self.by_series], self._place(cells[self.by_series])
         self.chi_df = self.df - self.units + 1 + np.arange(self.units)  # of the Bartlett factor's diagonal
         self.row_moves = 1 + 24 // (3 + np.arange(self.units))  # the best informed rows take the smallest steps
 

@@ -44,14 +44,14 @@ def splits(
         yield fitted, withheld
 
 
-def recent_average(polls: PollRows, series: int, days: int = RECENT_DAYS) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' mean poll over the `days` that end with its latest one, and that mean's sampling variance.
+def recent_average(polls: PollRows, series: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' mean poll over the RECENT_DAYS that end with its latest one, and that mean's sampling variance.
 
     A series with no polls gets the mean and the variance of all polls.
     """
     latest = np.zeros(series, int)
     np.maximum.at(latest, polls.series, polls.day)
-    recent = select(polls, polls.day > latest[polls.series] - days)
+    recent = select(polls, polls.day > latest[polls.series] - RECENT_DAYS)
     count = np.bincount(recent.series, minlength=series)
     mean = np.bincount(recent.series, recent.share, series) / np.maximum(count, 1)
     variance = np.bincount(recent.series, recent.variance, series) / np.maximum(count, 1) ** 2

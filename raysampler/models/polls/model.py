@@ -55,9 +55,8 @@ class Polls(RunFileModel[PollsSettings]):
         }
 
     def coords(self) -> Mapping[str, Any]:
-        data = self._data
-        coords = {"time": data.days, "unit": data.units.labels, "unit_bis": data.units.labels}
-        coords["poll"] = np.arange(len(data.polls.day))
+        data, units = self._data, self._data.units.labels
+        coords = {"time": data.days, "unit": units, "unit_bis": units, "poll": np.arange(len(data.polls.day))}
         return coords | ({"pollster": data.pollsters} if self._settings.house_effects else {})
 
     def start(self, sweep: Sweep) -> State:
@@ -200,8 +199,7 @@ class Polls(RunFileModel[PollsSettings]):
         source = cls(**keys, level_regression=bool(keys["space"]), priors=simulation.realistic_priors(sizes["days"]))
         truth, polls = source.draw_prior(rng), source.inputs.tables["polls"]
         model = cls(**keys | {"polls": polls.assign(support=source.replicate(truth, rng).clip(0.01, 0.99).round(4))})
-        variables, coords = model.variables(), dict(model.coords())
-        del coords["poll"]
+        variables, coords = model.variables(), {dim: labels for dim, labels in model.coords().items() if dim != "poll"}
         return Simulation(model.inputs, xr.Dataset({k: (variables[k].dims, v) for k, v in truth.items()}, coords))
 
     @classmethod

@@ -9,8 +9,7 @@ Beside the stored scalars and `house_effect`, a state holds:
     root        (series, unit)  root root' is the series' correlation; to_basis @ root is triangular
     loading     (unit, series)  sqrt(h) (root A^-1)', so that sigma_alpha = loading' loading
     proposal    (0 to 2 square) the root of the Metropolis proposal for log h and log m
-
-`to_basis` (unit, unit) and `from_basis` (series, unit) are fixed at the start.
+    to_basis    (unit, unit)    fixed at the start, as is its inverse on the series, from_basis (series, unit)
 """
 
 import math

@@ -18,6 +18,7 @@ from raysampler.models.barcast.kernels.evidence import Evidence, Records
 from raysampler.models.barcast.kernels.field import draw_field
 from raysampler.models.barcast.kernels.parallel import map_on_threads
 from raysampler.models.barcast.priors import Prior
+from raysampler.models.barcast.scalars import Scalars
 from raysampler.models.barcast.space import Space
 from raysampler.moves.filters.vector_ar import Filter, Pattern
 
@@ -27,7 +28,7 @@ _THREADED_SIZE = 1_000_000  # numbers in a filter's factors; smaller ones are no
 class _Filtered(NamedTuple):
     filter: Filter
     log_density: float
-    evidence: Evidence | None = None  # none where the density is zero
+    given: tuple[Scalars, Evidence] | None = None  # none where the density is zero
 
 
 class _Latest(threading.local):
@@ -60,10 +61,10 @@ class CollapsedPosterior:
 
     def draw_field(self, state: State, sweep: Sweep) -> np.ndarray:
         """field (year, site) given the state's scalars and the data."""
-        kalman, _, evidence = self._first_filtered(state, sweep, state["position"][None])
-        if evidence is None:
+        kalman, _, given = self._first_filtered(state, sweep, state["position"][None])
+        if given is None:
             raise FloatingPointError("the scalars have no posterior density, so the field cannot be drawn")
-        scalars = self.prior.unpack(state["position"])
+        scalars, evidence = given
         return draw_field(self.space.root(scalars), scalars, self.prior, evidence, kalman.smooth, sweep.key("field"))[0]
 
     def _at_once(self, sweep: Sweep) -> int:
@@ -95,4 +96,4 @@ class CollapsedPosterior:
         evidence = self.records.evidence(scalars)
         log_det = kalman.factorise(shocks, scalars.alpha, prior.initial_variance, evidence.precision)
         total += evidence.constant + kalman.quadratic(evidence.information, prior.initial_mean - scalars.mu) - log_det
-        return _Filtered(kalman, total if math.isfinite(total) else -math.inf, evidence)
+        return _Filtered(kalman, total if math.isfinite(total) else -math.inf, (scalars, evidence))

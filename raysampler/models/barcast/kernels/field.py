@@ -26,7 +26,7 @@ def draw_prior_field(root: Root, scalars: Scalars, prior: Prior, years: int, key
     fill_normal(key, 0, shocks)
     fill_normal(key, 1, initial)
     field = shocks @ root.basis.T
-    if root.remainder.any():
+    if np.count_nonzero(root.remainder):
         own = np.empty((years, sites))
         fill_normal(key, 2, own)
         field += own * np.sqrt(root.remainder)
@@ -46,7 +46,7 @@ def draw_field(
     pull = smooth(_information_gap(evidence.precision, evidence.information, field, key, 3))
     shifts = pull @ root.basis[:seen]
     correction, initial = shifts @ root.basis.T, np.zeros(field.shape[1])
-    if root.remainder.any():
+    if np.count_nonzero(root.remainder):
         correction[:, :seen] += pull * root.remainder[:seen]
     initial[:seen] = prior.initial_variance * scalars.alpha * pull[0]
     accumulate(scalars.alpha, initial, correction)

@@ -8,6 +8,8 @@ from raysampler.contract.model import Sweep
 
 def map_on_threads(sweep: Sweep, work: Callable[[int], Any], count: int) -> list[Any]:
     """The list of `work(i)`, computed on the chain's threads."""
+    if sweep.threads == 1:
+        return [work(i) for i in range(count)]
     results = [None] * count
 
     def fill(first: int, stop: int) -> None:

@@ -1,6 +1,6 @@
 """The regression of the units' first-day levels on their covariates."""
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,12 +21,17 @@ class LevelRegression:
         self.directions, lengths, _ = np.linalg.svd(design, full_matrices=False)
         self.centre, self.variances = initial.mean, (initial.sd * lengths) ** 2
 
-    def log_likelihood(self, levels: np.ndarray, sd: float) -> float:
-        """The log density of `levels` (unit) with b integrated out, up to a constant."""
+    def log_likelihood(self, levels: np.ndarray) -> Callable[[float], float]:
+        """The log density of `levels` (unit) as a function of sd, with b integrated out and up to a constant."""
         along = (levels - self.centre) @ self.directions
         across = levels - self.centre - self.directions @ along
-        total, others = self.variances + sd * sd, len(levels) - len(along)
-        return -0.5 * ((np.log(total) + along**2 / total).sum() + across @ across / sd**2) - others * np.log(sd)
+        squares, rest, others = along**2, across @ across, len(levels) - len(along)
+
+        def at(sd: float) -> float:
+            total = self.variances + sd * sd
+            return -0.5 * ((np.log(total) + squares / total).sum() + rest / sd**2) - others * np.log(sd)
+
+        return at
 
     def draw_mean(self, levels: np.ndarray, sd: float, rng: np.random.Generator) -> np.ndarray:
         """initial.mean + X b (unit), from b's normal conditional given `levels` (unit) and sd."""
@@ -41,5 +46,5 @@ class LevelRegression:
         """Given the first day's support, draw level_sd with b integrated out, unless it is fixed; then b."""
         levels = state["support"][0, :-1]
         if sd_prior:
-            state["level_sd"] = slice_scale(sd_prior, partial(self.log_likelihood, levels), state["level_sd"], rng)
+            state["level_sd"] = slice_scale(sd_prior, self.log_likelihood(levels), state["level_sd"], rng)
         state["level_mean"] = self.draw_mean(levels, float(state["level_sd"]), rng)
