@@ -101,7 +101,7 @@ def carried(case, v, rho, proposed):
     both, sampler = np.stack([v, v], axis=1), case.sampler
     scratch = np.empty((7, 2)), np.empty((2, case.steps))
     change = smoothness.carry_innovations(
-        sampler.layout.neighbours, sampler.level_direction, rho, proposed, *scratch, both
+        sampler.linked.neighbours, sampler.level_direction, rho, proposed, *scratch, both
     )
     return both[:, 1], change
 
@@ -217,7 +217,7 @@ def test_beta_drawn_with_shifts_of_eta_has_its_marginal(fitted, monkeypatch):
     draws = []
     for key in range(4000):
         moved = copied(state)
-        kernel(**seen | {"key": key, "state": seen["state"]._replace(beta=moved["beta"], eta=moved["eta"])})
+        kernel(**seen | {"key": key, "beta": moved["beta"], "state": seen["state"]._replace(eta=moved["eta"])})
         draws.append((moved["beta"] - state["beta"]).T.ravel())
     slope, curvature = quadratic(density, len(directions.field) * case.n)
     own = np.repeat(directions.field < 0, case.n)

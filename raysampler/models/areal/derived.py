@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.contract.capabilities import check_kind
 from raysampler.errors import InputError, suggest
 from raysampler.models.areal.kernels.fixed import sum_by
 from raysampler.models.areal.transform import Transform
@@ -97,8 +98,7 @@ def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.
 
 
 def _stored(run: xr.DataTree, name: str) -> xr.DataArray:
-    if "constant_data" not in run.children or "area_region" not in run["constant_data"]:
-        raise InputError("This needs a run of the areal model.")
+    check_kind(run, "areal")
     if name not in run["posterior"].data_vars:
         raise InputError(f"This needs '{name}', which the run did not keep. Sample again with it in `keep`.")
     return run["posterior"].to_dataset()[name]

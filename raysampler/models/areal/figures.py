@@ -46,15 +46,10 @@ def area_maps(
     if not atlas:
         return _ranking(run, means, f"{label} in {time}")
     figure, (left, right) = atlas.panels(2, 2)
+    margin = (means["upper"] - means["lower"]) / 2
     for axes, heading, values, colours, quantity in (
         (left, f"Estimate for {time}", means["centre"], "viridis", label),
-        (
-            right,
-            f"Half the width of its {level:.0%} interval",
-            (means["upper"] - means["lower"]) / 2,
-            "magma_r",
-            f"± {label}",
-        ),
+        (right, f"Half the width of its {level:.0%} interval", margin, "magma_r", f"± {label}"),
     ):
         scale = Scale(values, colours)
         atlas.draw(axes, values, scale)
@@ -80,9 +75,8 @@ def area_series(
         style.draw_band(one, times, means.isel(area=at))
         value, error = (direct[name].isel(area=area).to_numpy() for name in ("direct", "direct_se"))
         look = {"color": style.INK, "markersize": 3.5, "elinewidth": 0.7}
-        one.errorbar(
-            times, value, reach * error, fmt="o", label=f"direct estimate ± {reach:.2f} standard errors", **look
-        )
+        label = f"direct estimate ± {reach:.2f} standard errors"
+        one.errorbar(times, value, reach * error, fmt="o", label=label, **look)
         title(one, f"{plain(names[area], 26)}: {counts[area]:,} unit{'s' * int(counts[area] != 1)}")
         style.whole_ticks(one)
     _label_series(run, figure, axes, in_units(plain(outcome), units))

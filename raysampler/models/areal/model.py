@@ -151,9 +151,8 @@ class Areal(RunFileModel[ArealSettings]):
         for p, name in enumerate(self._predictors[1:]):
             traits = ["by area and step" if sampler.design.moving[p + 1] else "constant in time"]
             traits += ["standardised"] * settings["standardize"]
-            lines.append(
-                f"predictor {name}: {survey.x[:, p].min():.4g} to {survey.x[:, p].max():.4g}, {', '.join(traits)}"
-            )
+            low, high = survey.x[:, p].min(), survey.x[:, p].max()
+            lines.append(f"predictor {name}: {low:.4g} to {high:.4g}, {', '.join(traits)}")
         lines.append(f"varying by area: {listed(settings['varying']) or 'nothing'}")
         priors = {name: prior for name, prior in settings["priors"].items() if name in self._dims()}
         return lines + [
@@ -180,9 +179,8 @@ class Areal(RunFileModel[ArealSettings]):
             "unit_time": ("unit", survey.times[survey.step[rows]]),
         }
         constant |= {"outline" if name == OUTLINE else name: ("area", v) for name, v in survey.places.items()}
-        scales = {"": survey.transform.forward(survey.y)} | (
-            {} if survey.transform.name == "none" else {"_original": survey.y}
-        )
+        scales = {"": survey.transform.forward(survey.y)}
+        scales |= {} if survey.transform.name == "none" else {"_original": survey.y}
         for suffix, y in scales.items():
             count, mean, variance = summarise_groups(self._cells(), y, shape[0] * shape[1])
             constant["units"] = (dims, count.astype(np.int64).reshape(shape))

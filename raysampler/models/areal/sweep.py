@@ -21,7 +21,15 @@ from raysampler.models.areal.kernels import (
     smoothness,
     units,
 )
-from raysampler.models.areal.kernels.bundles import Cells, Evidence, Parameters, empty_cells
+from raysampler.models.areal.kernels.bundles import (
+    Cells,
+    EtaState,
+    Evidence,
+    MeanState,
+    Parameters,
+    WalkState,
+    empty_cells,
+)
 from raysampler.models.areal.priors import PriorArrays
 from raysampler.numerics.small import size_of
 from raysampler.spatial.blocks import partition
@@ -34,8 +42,9 @@ class Plans(NamedTuple):
     cells: Cells
 
 
-def parameters(plan: Plan) -> Parameters:
-    return Parameters(*(plan.state[name] for name in Parameters._fields))
+def gather(bundle: Any, plan: Plan) -> Any:
+    """A bundle of the state's arrays of the same names."""
+    return bundle(*(plan.state[name] for name in bundle._fields))
 
 
 class Sampler:
@@ -50,11 +59,12 @@ class Sampler:
         self.order, self.position = blocks.order, np.argsort(blocks.order)
         self.colour_start, self.blocks = blocks.colour_start.tolist(), len(blocks.start) - 1
         self.adjacency, region = adjacency[self.order][:, self.order], region[self.order]
-        self.layout = fixed.Layout(blocks.start, region, fixed.sort_neighbours(self.adjacency, region))
+        self.layout = fixed.Layout(blocks.start, region)
+        self.linked = fixed.LinkedLayout(*self.layout, fixed.sort_neighbours(self.adjacency, region))
         moving = np.ptp(x, axis=2).any(axis=0)
         self.design = fixed.Design(np.ascontiguousarray(x[self.order]), moving, varying, bool(moving.any()))
-        self.pairs = fixed.pair_regions(self.layout, self.design.x)
-        self.directions = fixed.choose_directions(self.design, self.adjacency, self.layout.neighbours.degree)
+        self.pairs = fixed.pair_regions(self.linked, self.design.x)
+        self.directions = fixed.choose_directions(self.design, self.adjacency, self.linked.neighbours.degree)
         self.regions, self.region_cells = int(region.max()) + 1, np.bincount(region) * self.times
 
         self.priors, self.beta_prior = priors, fixed.BetaPrior(priors.beta_mean, priors.beta_sd**-2)
@@ -132,71 +142,77 @@ class Sampler:
 
     def weigh_cells(self, plan: Plan, cells: Cells) -> None:
         self._share(plan, evidence.weigh_units, self.layout, self.units, plan.state["sigma_delta"], cells.on_mu)
-        self._share(plan, evidence.integrate_mu, self.layout, plan.state["root_epsilon"], cells)
+        given = self.layout, plan.state["root_epsilon"], self.occupied, cells.on_mu
+        self._share(plan, evidence.integrate_mu, *given, cells.mu_root, cells.on_mean)
 
     def draw_paths(self, plan: Plan, cells: Cells) -> None:
         """Leaves `cells.score` current."""
         n = len(self.outcomes)
         scratch = np.empty((self.blocks, self.times, n, n + len(self.eta_size) + 1))
         scan = paths.PathScan(self.eta_size, self.reflection(plan), scratch)
-        given = self.layout, self.design, cells.on_mean, scan, parameters(plan)
+        given = self.linked, self.design, cells.on_mean, scan, gather(Parameters, plan)
         plan.share(paths.scan_paths, self.colour_start, self.outcomes, plan.key("paths"), *given)
         self.score_cells(plan, cells, cells.on_mean)
 
     def move_smoothness(self, plan: Plan, cells: Cells) -> None:
         """Needs `cells.score`, and keeps it current."""
         proposal = smoothness.RhoProposal(self.level_direction, plan.state["rho_step"], plan.tally())
-        given = self.layout, self._rho_prior(self.priors.rho_v), proposal, plan.adapting, cells, parameters(plan)
+        prior, scores = self._rho_prior(self.priors.rho_v), cells.expansion(cells.on_mean)
+        given = self.linked, prior, proposal, plan.adapting, scores, gather(WalkState, plan)
         for m in range(len(self.outcomes) if self.smooths else 0):
             plan.call(smoothness.propose_rho_v, self.outcomes, plan.key("smooth", m), m, *given)
 
     def draw_walk_factors(self, plan: Plan, cells: Cells) -> None:
         """Needs `cells.score`."""
-        state, precision = parameters(plan), cells.on_mean.precision
+        state, precision = gather(Parameters, plan), cells.on_mean.precision
         likelihood = self._factor_likelihood(offset=self.intercept < len(self.design.varying))
         if len(likelihood.offsets):
-            self._share(plan, noncentred.find_offsets, self.layout, self.intercept, precision, state, likelihood)
+            terms = self.intercept, precision, state.walk, state.tau2_eta
+            self._share(plan, noncentred.find_offsets, self.linked, *terms, likelihood)
         self._share(
             plan, noncentred.measure_factor, self.layout, self.occupied, state.walk, precision, cells.score, likelihood
         )
-        given = self.layout, self.by_region, likelihood, self.priors.sigma_u, self.intercept, state
-        plan.call(noncentred.draw_root_u, self.outcomes, plan.key("stretch"), *given)  # another key gives other draws
+        given = self.linked, self.by_region, likelihood, self.priors.sigma_u, self.intercept
+        key = plan.key("stretch")  # its name fixes a seed's draws
+        plan.call(noncentred.draw_root_u, self.outcomes, key, *given, state.root_u, gather(EtaState, plan))
 
     def draw_field_scales(self, plan: Plan, cells: Cells) -> None:
         if not self.eta_size:
             return
-        state, width = parameters(plan), len(self.area_predictors) * len(self.outcomes)
+        eta, width = gather(EtaState, plan), len(self.area_predictors) * len(self.outcomes)
         slope, curvature = np.empty((width, self.areas)), np.empty((width, width, self.areas))
         likelihood = fields.AreaLikelihood(self.area_predictors, self.intercept, slope, curvature)
         prior = fields.FieldPrior(self.priors.tau2_shape, self.priors.tau2_scale, self._rho_prior(self.priors.rho_eta))
         self.score_cells(plan, cells, cells.on_mean)
-        self._share(plan, fields.measure_areas, self.layout, self.design, cells, likelihood)
+        self._share(plan, fields.measure_areas, self.layout, self.design, cells.expansion(cells.on_mean), likelihood)
         for repeat in range(self.field_rounds):
             if repeat:
-                key, neighbours = plan.key("eta", repeat), self.layout.neighbours
-                plan.call(fields.scan_eta, self.outcomes, self.eta_size, key, neighbours, likelihood, state)
+                key, neighbours = plan.key("eta", repeat), self.linked.neighbours
+                plan.call(fields.scan_eta, self.outcomes, self.eta_size, key, neighbours, likelihood, eta)
             extra = fields.ExtraScans(0 if repeat else self.most_scans, plan.state["data_share"])
-            given = self.layout, likelihood, prior, extra, False if repeat else plan.adapting, state
+            given = self.linked, likelihood, prior, extra, False if repeat else plan.adapting, gather(Parameters, plan)
             plan.call(fields.draw_tau2_rho, self.outcomes, plan.key("fields", repeat), *given)
 
     def draw_coefficients(self, plan: Plan, cells: Cells) -> None:
-        state, n, count = parameters(plan), len(self.outcomes), len(self.directions.field)
+        eta, n, count = gather(EtaState, plan), len(self.outcomes), len(self.directions.field)
         sums = coefficients.DirectionSums(
             plan.zeros(self.blocks, count, n), plan.zeros(self.blocks, count, count, n, n)
         )
         self.score_cells(plan, cells, cells.on_mean)
-        self._share(
-            plan, coefficients.measure_directions, self.layout, self.design, self.directions, cells, state, sums
-        )
-        plan.call(coefficients.draw_beta, plan.key("beta"), self.directions, sums, self.beta_prior, state)
+        given = self.layout, self.design, self.directions, cells.expansion(cells.on_mean), eta
+        self._share(plan, coefficients.measure_directions, *given, sums)
+        prior, beta = self.beta_prior, plan.state["beta"]
+        plan.call(coefficients.draw_beta, plan.key("beta"), self.directions, sums, prior, beta, eta)
 
     def draw_centred(self, plan: Plan, cells: Cells) -> None:
-        state, n, pairs = parameters(plan), len(self.outcomes), self.pairs
+        state, beta, n, pairs = gather(WalkState, plan), plan.state["beta"], len(self.outcomes), self.pairs
         sums, products = (plan.zeros(len(each), n + self.predictors, n) for each in (pairs.slot_pair, pairs.regions))
         given_up, rescaling = plan.zeros(self.regions, n, self.predictors), plan.zeros(self.regions, n, n)
         change = centred.Restatement(products, given_up, rescaling)
-        self._share(plan, centred.measure_innovations, self.layout, pairs.edge_slot, self.design, state.walk, sums)
-        plan.call(centred.shift_beta, self.outcomes, plan.key("shift"), pairs, sums, self.beta_prior, state, change)
+        self._share(plan, centred.measure_innovations, self.linked, pairs.edge_slot, self.design, state.walk, sums)
+        plan.call(
+            centred.shift_beta, self.outcomes, plan.key("shift"), pairs, sums, self.beta_prior, beta, state, change
+        )
         given = pairs, self.region_cells, self.priors.sigma_u, self._rho_prior(self.priors.rho_v), state, change
         plan.call(centred.draw_sigma_u_rho_v, self.outcomes, plan.key("sigma_u"), *given)
         self._share(plan, centred.restate_walks, self.layout, self.design, change, state.walk)
@@ -224,7 +240,8 @@ class Sampler:
         return chosen
 
     def score_cells(self, plan: Plan, cells: Cells, of: Evidence) -> None:
-        self._share(plan, evidence.find_scores, self.layout, self.design, parameters(plan), of, cells.mean, cells.score)
+        state = gather(MeanState, plan)
+        self._share(plan, evidence.find_scores, self.layout, self.design, state, of, cells.mean, cells.score)
 
     def _plan(self, state: State) -> Plans:
         sweep, mu, cells = Plan(state), Plan(state), empty_cells(self.occupied, len(self.outcomes))

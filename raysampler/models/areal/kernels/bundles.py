@@ -1,4 +1,4 @@
-"""The arrays that change during a sweep, as kernels take them."""
+"""The arrays that change during a sweep. Each array passed adds to a call's cost, so a kernel takes a narrow bundle."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,34 @@ import numpy as np
 
 
 class Parameters(NamedTuple):
-    """A chain's state, less its tuning. It holds no mu: most steps integrate mu out."""
+    """The mean of mu and the parameters of its prior, under their names in the state."""
 
     beta: np.ndarray  # (M, P)
     eta: np.ndarray  # (J, Q, M)
     walk: np.ndarray  # (J, T, M)
-    sigma_delta: np.ndarray  # (J, M, M)
-    root_epsilon: np.ndarray  # (R, M, M) the lower Cholesky factor of sigma_epsilon
-    root_u: np.ndarray  # (R, M, M) that of sigma_u
+    root_u: np.ndarray  # (R, M, M) the lower Cholesky factor of sigma_u
     tau2_eta: np.ndarray  # (M, Q)
     rho_eta: np.ndarray  # (M, Q)
     rho_v: np.ndarray  # (M,)
+
+
+class MeanState(NamedTuple):
+    beta: np.ndarray
+    eta: np.ndarray
+    walk: np.ndarray
+    root_u: np.ndarray
+
+
+class EtaState(NamedTuple):
+    eta: np.ndarray
+    tau2_eta: np.ndarray
+    rho_eta: np.ndarray
+
+
+class WalkState(NamedTuple):
+    walk: np.ndarray
+    root_u: np.ndarray
+    rho_v: np.ndarray
 
 
 class Evidence(NamedTuple):
@@ -24,6 +41,13 @@ class Evidence(NamedTuple):
 
     precision: np.ndarray  # (J, T, M, M) G
     linear: np.ndarray  # (J, T, M) g
+
+
+class Expansion(NamedTuple):
+    """The same about the current value: s'z - z'G z / 2 in a change z."""
+
+    precision: np.ndarray  # (J, T, M, M) G
+    score: np.ndarray  # (J, T, M) s
 
 
 class Cells(NamedTuple):
@@ -36,6 +60,9 @@ class Cells(NamedTuple):
     mean: np.ndarray  # (J, T, M)
     score: np.ndarray  # (J, T, M)
     noise: np.ndarray  # (J, T, M)
+
+    def expansion(self, of: Evidence) -> Expansion:
+        return Expansion(of.precision, self.score)
 
 
 def empty_cells(occupied: np.ndarray, outcomes: int) -> Cells:

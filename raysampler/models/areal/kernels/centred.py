@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.kernels.bundles import Parameters
-from raysampler.models.areal.kernels.fixed import BetaPrior, Design, Layout, Pairs, RhoPrior, Wishart
+from raysampler.models.areal.kernels.bundles import (
+    WalkState,
+)
+from raysampler.models.areal.kernels.fixed import BetaPrior, Design, Layout, LinkedLayout, Pairs, RhoPrior, Wishart
 from raysampler.moves.car import draw_rho
 from raysampler.moves.gaussian import draw_normal
 from raysampler.moves.wishart import divide_right, whiten_scale
@@ -31,7 +33,7 @@ def measure_innovations(
     first: int,
     stop: int,
     outcomes: Size,
-    layout: Layout,
+    layout: LinkedLayout,
     edge_slot: np.ndarray,
     design: Design,
     walk: np.ndarray,
@@ -76,7 +78,14 @@ def measure_innovations(
 
 @kernel
 def shift_beta(
-    outcomes: Size, key: int, pairs: Pairs, sums: np.ndarray, prior: BetaPrior, state: Parameters, out: Restatement
+    outcomes: Size,
+    key: int,
+    pairs: Pairs,
+    sums: np.ndarray,
+    prior: BetaPrior,
+    beta: np.ndarray,
+    state: WalkState,
+    out: Restatement,
 ) -> None:
     """beta gains b (M P,) and u gives up b x, so v[t] loses Z[t] b, where Z[t] = A^-1 (x) dx[t]'. b ~ Nc(h, H):
 
@@ -85,7 +94,7 @@ def shift_beta(
 
     The first M rows of `products` are left as those of the new v.
     """
-    beta, root_u, rho_v, products, given_up = state.beta, state.root_u, state.rho_v, out.products, out.given_up
+    root_u, rho_v, products, given_up = state.root_u, state.rho_v, out.products, out.given_up
     n, predictors = beta.shape
     regions, size = len(root_u), n * predictors
     whitener, precision, change = np.zeros((regions, n, n)), np.zeros((size, size)), np.zeros(size)
@@ -139,7 +148,7 @@ def draw_sigma_u_rho_v(
     cell_count: np.ndarray,
     prior: Wishart,
     rho_prior: RhoPrior,
-    state: Parameters,
+    state: WalkState,
     out: Restatement,
 ) -> None:
     """sigma_u and rho_v given u, by rows of `rescaling`. Region r's row m, counting from 0, is b (m + 1,) with density

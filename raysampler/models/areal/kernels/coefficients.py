@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.kernels.bundles import Cells, Parameters
+from raysampler.models.areal.kernels.bundles import (
+    EtaState,
+    Expansion,
+)
 from raysampler.models.areal.kernels.fixed import BetaPrior, Design, Directions, Layout
 from raysampler.moves.gaussian import draw_normal
 from raysampler.numerics.jit import inline, kernel, lean
@@ -52,8 +55,8 @@ def measure_directions(
     layout: Layout,
     design: Design,
     directions: Directions,
-    cells: Cells,
-    state: Parameters,
+    cells: Expansion,
+    state: EtaState,
     out: DirectionSums,
 ) -> None:
     """With z[c] = w[j,c] x[j,p,t] for direction c of predictor p: h[c] = sum z[c] s and H[c,d] = sum z[c] z[d] G.
@@ -61,13 +64,7 @@ def measure_directions(
     Where c moves a field of eta, h[c] also gets its prior's slope, -w[:,c]' C(rho) eta / tau2.
     """
     n, weight, (slopes, curvatures) = len(outcomes), directions.weight, out
-    precision, score, eta, tau2, rho_eta = (
-        cells.on_mean.precision,
-        cells.score,
-        state.eta,
-        state.tau2_eta,
-        state.rho_eta,
-    )
+    (precision, score), (eta, tau2, rho_eta) = cells, state
     for block in range(first, stop):
         for j in range(layout.start[block], layout.start[block + 1]):
             total = matrix(outcomes, outcomes)
@@ -95,12 +92,14 @@ def measure_directions(
 
 
 @kernel
-def draw_beta(key: int, directions: Directions, sums: DirectionSums, prior: BetaPrior, state: Parameters) -> None:
+def draw_beta(
+    key: int, directions: Directions, sums: DirectionSums, prior: BetaPrior, beta: np.ndarray, state: EtaState
+) -> None:
     """The moves (C M,) along all directions | rest ~ Nc(h, H), once the blocks' sums have the priors added.
 
     beta's adds precision (mean - beta) to h and its precision to H. eta's adds w[:,c]' C(rho) w[:,d] / tau2 to H[c,d].
     """
-    (slopes, curvatures), beta, eta, tau2, rho_eta = sums, state.beta, state.eta, state.tau2_eta, state.rho_eta
+    (slopes, curvatures), (eta, tau2, rho_eta) = sums, state
     blocks, columns, n = slopes.shape
     precision, change = np.zeros((columns * n, columns * n)), np.zeros(columns * n)
     for block in range(blocks):

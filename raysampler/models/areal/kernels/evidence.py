@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from raysampler.models.areal.kernels.bundles import Cells, Evidence, Parameters
+from raysampler.models.areal.kernels.bundles import (
+    Evidence,
+    MeanState,
+)
 from raysampler.models.areal.kernels.fixed import Design, Layout, Units
 from raysampler.numerics.jit import inline, lean
 from raysampler.numerics.small import (
@@ -60,19 +63,29 @@ def weigh_units(
 
 
 @lean
-def integrate_mu(first: int, stop: int, outcomes: Size, layout: Layout, root_epsilon: np.ndarray, cells: Cells) -> None:
+def integrate_mu(
+    first: int,
+    stop: int,
+    outcomes: Size,
+    layout: Layout,
+    root_epsilon: np.ndarray,
+    occupied: np.ndarray,
+    on_mu: Evidence,
+    mu_root: np.ndarray,
+    on_mean: Evidence,
+) -> None:
     """From (G, g) `on_mu`, set `on_mean` to (F G, F g). F = sigma_epsilon^-1 V, and V = (G + sigma_epsilon^-1)^-1.
 
     V is mu's conditional covariance, whose root is kept in `mu_root`.
     """
-    n, (precision, linear) = len(outcomes), cells.on_mean
+    n, (precision, linear) = len(outcomes), on_mean
     for block in range(first, stop):
         whitener, prior = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
         invert_lower(outcomes, root_epsilon[layout.region[layout.start[block]]], whitener)
         gram(outcomes, whitener, prior)
         for j in range(layout.start[block], layout.start[block + 1]):
             for t in range(linear.shape[1]):
-                if not cells.occupied[j, t]:
+                if not occupied[j, t]:
                     for a in range(n):
                         linear[j, t, a] = 0.0
                         for b in range(n):
@@ -80,7 +93,7 @@ def integrate_mu(first: int, stop: int, outcomes: Size, layout: Layout, root_eps
                     continue
                 data, both, root = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
                 covariance, gain = matrix(outcomes, outcomes), matrix(outcomes, outcomes)
-                load(outcomes, cells.on_mu.precision[j, t], data)
+                load(outcomes, on_mu.precision[j, t], data)
                 for a in range(n):
                     for b in range(n):
                         both[a, b] = data[a, b] + prior[a, b]
@@ -91,9 +104,9 @@ def integrate_mu(first: int, stop: int, outcomes: Size, layout: Layout, root_eps
                 for a in range(n):
                     total = -0.0
                     for b in range(n):
-                        total += gain[a, b] * cells.on_mu.linear[j, t, b]
+                        total += gain[a, b] * on_mu.linear[j, t, b]
                         precision[j, t, a, b] = both[max(a, b), min(a, b)]
-                        cells.mu_root[j, t, a, b] = root[a, b]
+                        mu_root[j, t, a, b] = root[a, b]
                     linear[j, t, a] = total
 
 
@@ -104,7 +117,7 @@ def find_scores(
     outcomes: Size,
     layout: Layout,
     design: Design,
-    state: Parameters,
+    state: MeanState,
     evidence: Evidence,
     mean: np.ndarray,
     score: np.ndarray,

@@ -7,9 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.kernels.bundles import Cells, Parameters
+from raysampler.models.areal.kernels.bundles import (
+    EtaState,
+    Expansion,
+    Parameters,
+)
 from raysampler.models.areal.kernels.coefficients import area_curvature, area_slope
-from raysampler.models.areal.kernels.fixed import Design, Layout, RhoPrior
+from raysampler.models.areal.kernels.fixed import Design, Layout, LinkedLayout, RhoPrior
 from raysampler.moves.car import Neighbours, car_products, draw_rho, scan_field
 from raysampler.moves.gaussian import draw_normal
 from raysampler.moves.scale import draw_scale
@@ -50,10 +54,10 @@ class _Fields(NamedTuple):
 
 @lean
 def measure_areas(
-    first: int, stop: int, outcomes: Size, layout: Layout, design: Design, cells: Cells, out: AreaLikelihood
+    first: int, stop: int, outcomes: Size, layout: Layout, design: Design, cells: Expansion, out: AreaLikelihood
 ) -> None:
     """b[p] = sum_t x[p,t] s[t] of shape (M,), and B[p,q] = sum_t x[p,t] x[q,t] G[t] of shape (M, M), in each area."""
-    n, predictors, precision = len(outcomes), out.predictors, cells.on_mean.precision
+    n, predictors, precision = len(outcomes), out.predictors, cells.precision
     for j in range(layout.start[first], layout.start[stop]):
         total = matrix(outcomes, outcomes)
         area_curvature(outcomes, design, j, 0, 0, precision, total, total)
@@ -72,7 +76,7 @@ def measure_areas(
 
 @lean
 def scan_eta(
-    outcomes: Size, eta_size: Size, key: int, neighbours: Neighbours, likelihood: AreaLikelihood, state: Parameters
+    outcomes: Size, eta_size: Size, key: int, neighbours: Neighbours, likelihood: AreaLikelihood, state: EtaState
 ) -> None:
     """The change in eta[j] (Q M,) | rest ~ Nc(b + (rho sum_k~j eta[k] - d eta[j]) / tau2, B + diag(d / tau2)).
 
@@ -106,7 +110,7 @@ def scan_eta(
 def draw_tau2_rho(
     outcomes: Size,
     key: int,
-    layout: Layout,
+    layout: LinkedLayout,
     likelihood: AreaLikelihood,
     prior: FieldPrior,
     extra: ExtraScans,
@@ -188,7 +192,7 @@ def _draw_centred(
 def _rescale(
     rng: Stream,
     row: int,
-    layout: Layout,
+    layout: LinkedLayout,
     likelihood: AreaLikelihood,
     prior: FieldPrior,
     whitener: np.ndarray,

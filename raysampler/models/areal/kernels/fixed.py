@@ -11,6 +11,13 @@ from raysampler.moves.car import Neighbours
 class Layout(NamedTuple):
     start: np.ndarray  # (blocks + 1,) each block's first area
     region: np.ndarray  # (J,)
+
+
+class LinkedLayout(NamedTuple):
+    """The layout, for kernels that also read the graph."""
+
+    start: np.ndarray
+    region: np.ndarray
     neighbours: Neighbours  # each area's are sorted by region
 
 
@@ -146,7 +153,7 @@ def order_outcomes(area: np.ndarray, y: np.ndarray, areas: int) -> np.ndarray:
     return np.ascontiguousarray(np.argsort(-sum_by(area, ~np.isnan(y), areas), axis=1, kind="stable"))
 
 
-def pair_regions(layout: Layout, x: np.ndarray) -> Pairs:
+def pair_regions(layout: LinkedLayout, x: np.ndarray) -> Pairs:
     neighbours = layout.neighbours
     region, regions, blocks = layout.region, layout.region.max() + 1, len(layout.start) - 1
     owner = np.repeat(np.arange(len(region)), np.diff(neighbours.indptr))

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.kernels.bundles import Parameters
-from raysampler.models.areal.kernels.fixed import Layout, Regions, Wishart
+from raysampler.models.areal.kernels.bundles import (
+    EtaState,
+)
+from raysampler.models.areal.kernels.fixed import Layout, LinkedLayout, Regions, Wishart
 from raysampler.models.areal.settings import MOST_OUTCOMES
 from raysampler.moves.wishart import bartlett_row, divide_right, draw_factor, whiten_scale
 from raysampler.numerics.jit import lean
@@ -73,17 +75,18 @@ def find_offsets(
     first: int,
     stop: int,
     outcomes: Size,
-    layout: Layout,
+    layout: LinkedLayout,
     intercept: int,
     precision: np.ndarray,
-    state: Parameters,
+    walk: np.ndarray,
+    tau2_eta: np.ndarray,
     out: FactorLikelihood,
 ) -> None:
     """For entry (m, k), the regression of eta's intercept on walk k: sum_t G[m,m] walk[k] / (sum_t G[m,m] + d / tau2).
 
     Any offsets that depend on neither A nor eta would be exact.
     """
-    walk, entries = state.walk, out.entries
+    entries = out.entries
     for j in range(layout.start[first], layout.start[stop]):
         weight, total = vector(outcomes), vector(entries)
         for t in range(walk.shape[1]):
@@ -92,7 +95,7 @@ def find_offsets(
             for e in range(len(entries)):
                 total[e] += precision[j, t, _ROW[e], _ROW[e]] * walk[j, t, _COLUMN[e]]
         for a in range(len(outcomes)):
-            weight[a] = 1 / (weight[a] + layout.neighbours.degree[j] / state.tau2_eta[a, intercept])
+            weight[a] = 1 / (weight[a] + layout.neighbours.degree[j] / tau2_eta[a, intercept])
         for e in range(len(entries)):
             out.offsets[j, e] = total[e] * weight[_ROW[e]]
 
@@ -111,10 +114,10 @@ def _add_intercept_prior(
     outcomes: Size,
     r: int,
     blocks: np.ndarray,
-    layout: Layout,
+    layout: LinkedLayout,
     likelihood: FactorLikelihood,
     intercept: int,
-    state: Parameters,
+    state: EtaState,
     slope: np.ndarray,
     curvature: np.ndarray,
 ) -> None:
@@ -148,18 +151,19 @@ def _add_intercept_prior(
 def draw_root_u(
     outcomes: Size,
     key: int,
-    layout: Layout,
+    layout: LinkedLayout,
     regions: Regions,
     likelihood: FactorLikelihood,
     prior: Wishart,
     intercept: int,
-    state: Parameters,
+    root_u: np.ndarray,
+    state: EtaState,
 ) -> None:
     """A[r] | walks, with density IW(A A'; df, scale) |d(A A') / dA| exp(b'z - z'B z / 2) in its change z.
 
     eta[j, `intercept`] falls by offsets[j] z, so its prior joins b and B.
     """
-    (entries, offsets, sums), root_u, eta, rng = likelihood, state.root_u, state.eta, stack_stream()
+    (entries, offsets, sums), eta, rng = likelihood, state.eta, stack_stream()
     reseed(rng, key, 0)
     for r in range(len(root_u)):
         blocks = regions.blocks[regions.start[r] : regions.start[r + 1]]

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.kernels.bundles import Evidence, Parameters
-from raysampler.models.areal.kernels.fixed import Design, Layout
+from raysampler.models.areal.kernels.bundles import (
+    Evidence,
+    Parameters,
+)
+from raysampler.models.areal.kernels.fixed import Design, LinkedLayout
 from raysampler.moves.car import Neighbours, best_reflection
 from raysampler.moves.filters.small_walk import back_step, factor_step, solve_step
 from raysampler.moves.gaussian import draw_normal
@@ -35,7 +38,7 @@ def scan_paths(
     stop: int,
     outcomes: Size,
     key: int,
-    layout: Layout,
+    layout: LinkedLayout,
     design: Design,
     on_mean: Evidence,
     scan: PathScan,

@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raysampler.models.areal.kernels.bundles import Cells, Parameters
-from raysampler.models.areal.kernels.fixed import Layout, RhoPrior
+from raysampler.models.areal.kernels.bundles import (
+    Expansion,
+    WalkState,
+)
+from raysampler.models.areal.kernels.fixed import LinkedLayout, RhoPrior
 from raysampler.moves.car import Neighbours
 from raysampler.moves.metropolis import accept
 from raysampler.moves.tuning import tuned_step
@@ -85,12 +88,12 @@ def propose_rho_v(
     outcomes: Size,
     key: int,
     m: int,
-    layout: Layout,
+    layout: LinkedLayout,
     prior: RhoPrior,
     proposal: RhoProposal,
     adapting: bool,
-    cells: Cells,
-    state: Parameters,
+    cells: Expansion,
+    state: WalkState,
 ) -> None:
     """A Metropolis move of rho = rho_v[m] and v = v[:, :, m] (J, T), that keeps the score current. Its target is
 
@@ -99,7 +102,7 @@ def propose_rho_v(
     rho moves about one `step` up or down. This two-humped proposal (Yang and Rodriguez, 2013) wastes fewer tries on
     tiny steps than a normal one.
     """
-    walk, root_u, rho_v, precision, score = state.walk, state.root_u, state.rho_v, cells.on_mean.precision, cells.score
+    (walk, root_u, rho_v), (precision, score) = state, cells
     (held, step, tally), (bounds, table), region, neighbours = proposal, prior, layout.region, layout.neighbours
     n, (areas, steps, _), rng = len(outcomes), walk.shape, stream(key, 0)
     rho, low, high = rho_v[m], bounds[0], bounds[1]
