@@ -73,18 +73,18 @@ class Sampler:
         return y
 
     def _rows(self, state: State, features: np.ndarray) -> Rows:
-        members = np.ones((self.votes.members, len(features) + 2), float32)
-        rollcalls = np.ones((self.votes.rollcalls, len(features) + 2), float32)
-        members[:, -2], rollcalls[:, -1] = state["beta"], state["alpha"]
-        if self.factors:
-            members[:, :-2] = self.loadings(state).take(features, axis=1)
+        members = np.empty((self.votes.members, len(features) + 2), float32)
+        rollcalls = np.empty((self.votes.rollcalls, len(features) + 2), float32)
+        members[:, -2], members[:, -1], rollcalls[:, -2], rollcalls[:, -1] = state["beta"], 1, 1, state["alpha"]
+        if self.factors:  # without the constraint, `features` are on and nothing is masked
+            members[:, :-2] = (self.loadings(state) if self.design.triangular else state["y"]).take(features, axis=1)
             rollcalls[:, :-2] = state["x"].take(features, axis=1)
         else:
             members[:, -2] += state["y"][:, 0]
         return Rows(members, rollcalls)
 
     def _on(self, state: State) -> np.ndarray:
-        return np.flatnonzero(state["b"] & self.factors)
+        return state["b"].nonzero()[0] if self.factors else np.zeros(0, np.int64)
 
     def _effect_prior(self, state: State, name: str) -> SpikeSlab:
         pi = float(state[f"pi_{name}"])
@@ -96,8 +96,8 @@ class Sampler:
         # The constraint's normalising constant stops features that are off from being integrated out.
         live = np.arange(design.features) if design.triangular else self._on(state)
         rows, width, count = self._rows(state, live), len(live) + 2, len(tiles.year)
-        squares = np.empty((3, votes.years, width, width), float32)
-        years = Years(np.empty_like(rows.members), *squares, np.zeros((votes.years, DIRECTIONS, width), float32))
+        squares, whitened = np.empty((3, votes.years, width, width), float32), np.empty_like(rows.members)
+        years = Years(whitened, squares[0], squares[1], squares[2], np.zeros((votes.years, DIRECTIONS, width), float32))
         sweep.share(prepare_years, votes.years, votes.member_start, rows.members, state["bloc"], years)
         totals = Totals(np.empty((tiles.sums[-1], width), float32), np.zeros(count, np.int64))
         prior = self._effect_prior(state, "alpha")
@@ -115,10 +115,10 @@ class Sampler:
         sweep.share(collect_apart, apart, sweep.key("apart"), design.apart, votes.tiles, rows, evidence)
         if design.triangular:
             counts = np.append(state["b"], True)
-            gram, score = gram * np.outer(counts, counts), score * counts
+            return evidence._replace(gram=gram * np.outer(counts, counts), score=score * counts)
         if not self.factors:  # y multiplies the same constant as beta
-            live, gram, score = np.zeros(1, np.int64), np.tile(gram, (1, 2, 2)), np.tile(score, (1, 2))
-        return Evidence(live, design.group, gram, score)
+            return Evidence(np.zeros(1, np.int64), design.group, np.tile(gram, (1, 2, 2)), np.tile(score, (1, 2)))
+        return evidence
 
     def draw_beta(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         blocks, prior = self.design.member_blocks, self._effect_prior(state, "beta")

@@ -28,15 +28,15 @@ class Votes:
     rollcall_start: np.ndarray
     signs: np.ndarray
 
-    @property
+    @cached_property
     def years(self) -> int:
         return len(self.member_start) - 1
 
-    @property
+    @cached_property
     def members(self) -> int:
         return int(self.member_start[-1])
 
-    @property
+    @cached_property
     def rollcalls(self) -> int:
         return int(self.rollcall_start[-1])
 

@@ -100,7 +100,7 @@ class _StickBreaking(MemberPrior):
 
     def _draw_mixtures(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         design, count, live = self.design, len(state["mu"]), len(evidence.live)
-        prior_precision = np.repeat([self.priors.mu_sd**-2, self.priors.atom_sd**-2], [count, self.atoms])
+        prior_precision = np.array([self.priors.mu_sd**-2] * count + [self.priors.atom_sd**-2] * self.atoms)
         coefficients = np.concatenate([state["mu"], state["atoms"]])
         members, lags = Members(state["y"], design.positive, np.zeros(live, np.int64)), self._lags(state)
         mixture = Mixture(self.timed, design.covariates, coefficients, prior_precision, evidence, lags, members)
@@ -118,7 +118,7 @@ class _StickBreaking(MemberPrior):
         live, gammas = evidence.live, (float(state["gamma_u"]), float(state["gamma_w"]))
         process = Process(self.library, _sticks(state), gammas, np.zeros((self.design.features, 2), np.int64))
         sweep.share(draw_sticks, len(live), sweep.key("sticks"), live, process)
-        sweep.tally(*process.tallies.sum(0))
+        sweep.tally(*process.tallies.sum(0).tolist())
         rng = sweep.rng("concentrations")
         for side in "uw" if self.timed else "w":
             depths = state[f"depth_{side}"][live]
@@ -206,7 +206,9 @@ class Mksbp(_StickBreaking):
         _, now, cross, before = lag_moments(self.parent, state["y"], state["centre"])[:, live]
         state["ar"][live] = self._draw_ar(rng, cross / state["sigma2_eta"], before / state["sigma2_eta"])
         squares = (now - 2 * state["ar"][live] * cross + state["ar"][live] ** 2 * before).sum()
-        state["sigma2_eta"] = self.priors.sigma2_eta.draw(rng, (self.parent >= 0).sum() * len(live) / 2, squares / 2)
+        state["sigma2_eta"] = self.priors.sigma2_eta.draw(
+            rng, np.count_nonzero(self.parent >= 0) * len(live) / 2, squares / 2
+        )
 
     def record(self, state: State) -> State:
         return super().record({**state, "phi": self.multiples[state["year_band"]] * (np.ptp(self.design.years) or 1)})
