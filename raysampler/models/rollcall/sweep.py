@@ -15,7 +15,8 @@ from raysampler.models.rollcall.kernels.evidence import collect_apart, collect_y
 from raysampler.models.rollcall.kernels.probit import draw_block_utilities, log_probabilities
 from raysampler.models.rollcall.kernels.rollcalls import Totals, Years, draw_tiles, prepare_years
 from raysampler.models.rollcall.priors.base import MemberPrior
-from raysampler.moves.slice import slice_step
+from raysampler.moves.scale import draw_scale
+from raysampler.numerics.streams import stream
 
 
 class Sampler:
@@ -136,12 +137,15 @@ class Sampler:
         state[f"lambda_{name}"] = slab.draw(rng, count / 2, (effects**2).sum() / 2)
 
     def draw_scales(self, state: State, live: np.ndarray, sweep: Sweep) -> None:
-        """Multiply each feature's y, with all that scales with it, and divide its x: the votes see no change."""
+        """Multiply each feature's y, with all that scales with it, by g and divide its x: the votes see no change.
+
+        log g has density g^(count - roll calls) exp(-(up g^2 + down / g^2) / 2), from the priors' quadratic forms.
+        """
         count, y_squares = self.prior.energy(state, live)
         x_squares = np.einsum("jk,jk->k", state["x"], state["x"], dtype=float)[live]
-        scales, rng = np.ones(self.design.features), sweep.rng("scales")
+        scales, rng = np.ones(self.design.features), stream(sweep.key("scales"), 0)
         for k, up, down in zip(live, y_squares.tolist(), x_squares.tolist(), strict=True):
-            scales[k] = _draw_scale(count - self.votes.rollcalls, up, down, rng)
+            scales[k] = draw_scale(rng, float(count - self.votes.rollcalls), -up, up, down)
         for name in self.prior.scaled:
             state[name] *= scales
         state["x"] /= scales.astype(float32)
@@ -204,14 +208,3 @@ class Sampler:
 
         sweep.share(fill, len(self.votes.tile_slices))
         return result
-
-
-def _draw_scale(power: int, up: float, down: float, rng: np.random.Generator) -> float:
-    """A factor g with density g^power exp(-(up g^2 + down / g^2) / 2) in log g, moving from g = 1."""
-
-    def log_density(log_scale: float) -> float:
-        square = math.exp(2 * log_scale)
-        return power * log_scale - 0.5 * (up * square + down / square)
-
-    width = min(3 * (power**2 + 4 * up * down) ** -0.25, 3.0)  # the same wherever on the orbit the chain is
-    return math.exp(slice_step(log_density, 0.0, width, rng))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from raysampler.models.rollcall.kernels.arrays import Evidence, Members, follow_change
-from raysampler.models.rollcall.kernels.cholesky import draw_backward, factorise, solve_forward
 from raysampler.models.rollcall.kernels.lags import Lags, lag_conditional
 from raysampler.models.rollcall.kernels.sticks import Chances, Library, Sticks, choose_atom, tabulate
+from raysampler.moves.gaussian import draw_normal
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.streams import Stream, stream
 
@@ -95,9 +95,7 @@ def draw_mixtures(first: int, stop: int, key: int, library: Library, sticks: Sti
         for a in range(total):
             precision[a, a] = prior_precision[a]
         _add_equations(slot, mixture, allocation, (precision, drawn), row)
-        factorise(precision, total)
-        solve_forward(precision, drawn)
-        draw_backward(rng, precision, drawn, 1.0)
+        draw_normal(rng, total, precision, drawn, 0.0)
         allowed = True
         for i in range(len(y)):
             means[i] = drawn[size + allocation[i]]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raysampler.models.rollcall.kernels.arrays import Evidence, Members, follow_change
-from raysampler.models.rollcall.kernels.cholesky import draw_backward, factorise
+from raysampler.moves.gaussian import draw_backward, factorise
 from raysampler.moves.relaxation import MOST_REFLECTION, relaxed_step
 from raysampler.numerics.distributions import gamma
 from raysampler.numerics.jit import kernel, lean
@@ -121,9 +121,9 @@ def draw_regressions(first: int, stop: int, key: int, prior: Wishart, nodes: np.
                     for k in range(nodes.shape[1]):
                         total += nodes[clique[a], k] * nodes[clique[b], k]
                     lower[a, b] = total
-            factorise(lower, q + 1)
-            sd = lower[q, q] / math.sqrt(2 * gamma(rng, 0.5 * (df + nodes.shape[1] + q)))
-            draw_backward(rng, lower, lower[q, :q], sd)
+            factorise(q + 1, lower)  # 1 / lower[q, q] is now the root of the residual squares
+            sd = 1 / (lower[q, q] * math.sqrt(2 * gamma(rng, 0.5 * (df + nodes.shape[1] + q))))
+            draw_backward(rng, q, lower, lower[q, :q], sd)
             for a in range(q):
                 row[a] = -lower[q, a] / sd
             row[q] = 1 / sd

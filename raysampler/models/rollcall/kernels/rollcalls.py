@@ -13,15 +13,15 @@ from numpy import float32
 
 from raysampler.models.rollcall.kernels.arrays import Rows, Tiles
 from raysampler.models.rollcall.kernels.blocs import DIRECTIONS, Direction, find_directions, shift_tile
-from raysampler.models.rollcall.kernels.cholesky import factorise, solve_forward
 from raysampler.models.rollcall.kernels.effects import SpikeSlab, draw_effect
 from raysampler.models.rollcall.kernels.probit import draw_utilities
+from raysampler.moves.gaussian import factorise, solve_forward
 from raysampler.moves.metropolis import accept
-from raysampler.moves.relaxation import MOST_REFLECTION
+from raysampler.moves.relaxation import MOST_REFLECTION, relaxed_step
 from raysampler.numerics.distributions import gamma
 from raysampler.numerics.jit import kernel, lean
 from raysampler.numerics.simd import seed_generators
-from raysampler.numerics.streams import Stream, normal, stream
+from raysampler.numerics.streams import Stream, stream
 
 
 class Years(NamedTuple):
@@ -53,13 +53,14 @@ def prepare_years(first: int, stop: int, bounds: np.ndarray, members: np.ndarray
         for i in range(width):
             for j in range(width):
                 lower[i, j] = (i == j) + (moments[i, j] if j <= i < width - 2 else 0.0)
-        factorise(lower, width)
+        factorise(width, lower)
         for j in range(width):
             for i in range(width):
                 column[i] = i == j
-            solve_forward(lower, column)
+            solve_forward(width, lower, column)
             for i in range(width):
                 out.lower[t, i, j], out.inverse[t, i, j] = lower[i, j], column[i]
+            out.lower[t, j, j] = 1 / lower[j, j]  # `factorise` leaves the reciprocal there
         np.dot(rows, out.inverse[t].T, whitened)
         np.dot(whitened.T, whitened, moments)
         find_directions(bloc[own], whitened, out.inverse[t], moments, out.directions[t])
@@ -98,7 +99,7 @@ def _draw_rollcall(
     for k in range(size):
         deviation = row[k] - (products[k] - of_beta[k] - alpha * of_one[k])
         mean = scale * products[k] - of_beta[k] - new_alpha * of_one[k]
-        row[k] = mean - MOST_REFLECTION * deviation + math.sqrt(1 - MOST_REFLECTION**2) * normal(rng)
+        row[k] = mean + deviation + relaxed_step(rng, -deviation, 1.0, MOST_REFLECTION)
     row[size + 1] = new_alpha
     return scale
 

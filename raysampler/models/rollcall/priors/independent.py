@@ -6,6 +6,7 @@ from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.kernels.arrays import Evidence
 from raysampler.models.rollcall.kernels.lags import Lags, draw_lagged
 from raysampler.models.rollcall.priors.base import MemberPrior, Step
+from raysampler.moves.gaussian import draw_normals
 
 
 class Independent(MemberPrior):
@@ -38,9 +39,7 @@ class Independent(MemberPrior):
         """mu[:, k] ~ N(P^-1 precision C'y[:, k], P^-1), P = precision C'C + I / mu_sd^2; then the gamma precision."""
         rng, live, covariates = sweep.rng("structure"), evidence.live, self.design.covariates
         precision = state["precision"] * covariates.T @ covariates + np.eye(covariates.shape[1]) / self.priors.mu_sd**2
-        noise = np.linalg.cholesky(precision) @ rng.standard_normal((len(precision), len(live)))
-        linear = state["precision"] * (covariates.T @ state["y"])[:, live]
-        state["mu"][:, live] = np.linalg.solve(precision, linear + noise)
+        state["mu"][:, live] = draw_normals(rng, precision, state["precision"] * (covariates.T @ state["y"])[:, live])
         squares = self._squares(state)[live].sum()
         state["precision"] = self.priors.precision.draw(rng, len(covariates) * len(live) / 2, squares / 2)
 

@@ -13,6 +13,7 @@ from raysampler.models.rollcall.data.design import Design
 from raysampler.models.rollcall.kernels.arrays import Evidence
 from raysampler.models.rollcall.kernels.nodes import Field, Incidence, Wishart, draw_nodes, draw_regressions
 from raysampler.models.rollcall.priors.base import MemberPrior, Step
+from raysampler.moves.gaussian import draw_normals
 from raysampler.spatial.graph import Graph
 
 
@@ -116,8 +117,7 @@ class _OnGraph(MemberPrior):
         gradient = (member_step @ score)[:size] - state["mu"][c, live] / self.priors.mu_sd**2
         gradient -= (contrasts.T @ contrast_step @ state["nodes"])[live]
         change = np.zeros(self.design.features)
-        noise = np.linalg.cholesky(precision) @ rng.standard_normal(size)
-        change[live] = np.linalg.solve(precision, gradient + noise)
+        change[live] = draw_normals(rng, precision, gradient)
         y = state["y"] + np.outer(member_step, change)
         if allowed := self.design.allows(y):
             state["y"] = y
