@@ -198,7 +198,9 @@ def test_the_headline_runs_across_the_last_year_and_is_empty_without_ideal(run):
     assert Rollcall.headline(without).empty
 
 
-def test_the_calibration_case_updates_everything_in_every_sweep():
+def test_the_calibration_case_ranks_the_lag_and_updates_everything_in_every_sweep():
     model, truth = Rollcall.calibration_case(np.random.default_rng(0))
-    assert set(JUDGED) <= set(truth)
+    prior, variables = model._sampler.prior, model.variables()
+    assert all(name in truth and variables[name].identified for name in (*JUDGED, "ar", "sigma2_eta"))
+    assert ((prior.parent >= 0) & (prior.child >= 0)).sum() == 10
     assert model._sampler.switch_period == model._sampler.structure_period == 1

@@ -53,6 +53,7 @@ class Rollcall(RunFileModel[RollcallSettings]):
     key_variables = ("log_lik", "n_features", "ideal", "fitted_probit")
     headline = staticmethod(headline)
     place_ids = staticmethod(place_ids)
+    _also_judged: tuple[str, ...] = ()
 
     def load(self, settings: RollcallSettings) -> Inputs:
         chamber, factors = read_chamber(settings), settings.prior != "car_regression"
@@ -97,7 +98,7 @@ class Rollcall(RunFileModel[RollcallSettings]):
         return per_vote + 80 * width * (votes.members + votes.rollcalls) + 4 * places**2
 
     def variables(self) -> dict[str, Variable]:
-        raw = partial(Variable, identified=False)
+        raw, stored = partial(Variable, identified=False), self._sampler.prior.stored
         variables = {
             "ideal": Variable(("member", "axis"), "float32"),
             "fitted_probit": Variable(("probe",)),
@@ -109,7 +110,7 @@ class Rollcall(RunFileModel[RollcallSettings]):
             "beta": raw(("member",), "float32"),
             "b": raw(("feature",), "int8"),
             **{name: raw() for name in _EFFECT_PRIORS},
-            **{name: raw(dims) for name, dims in self._sampler.prior.stored.items()},
+            **{name: raw(dims, identified=name in self._also_judged) for name, dims in stored.items()},
             "classified": Variable(group="sample_stats"),
             "vote": Variable(("cast",), "float32", optional=True, group="log_likelihood"),
         }
@@ -257,16 +258,17 @@ class Rollcall(RunFileModel[RollcallSettings]):
 
     @classmethod
     def calibration_case(cls, rng: np.random.Generator) -> tuple[Self, Draw]:
-        """Few votes, tight priors and every move in every sweep, so that b and the features' signs mix."""
-        members = simulation.seat_members(rng, 5, 2)
+        """Four years of few votes, tight priors and every move in every sweep, so that b, signs and the lag mix."""
+        members = simulation.seat_members(rng, 5, 4)
         priors = {name: {"shape": 4, "rate": 4} for name in ("lambda_alpha", "lambda_beta")}
         priors |= {"sigma2_eta": {"shape": 4, "scale": 1}}
         keys = {"members": members, "covariates": ["party"], "features": 2, "atoms": 3}
         keys["priors"] = {**priors, "first_variance": 0.5, "atom_sd": 0.5, "mu_sd": 0.5}
-        blank = {"y": np.zeros((10, 1)), "x": np.zeros((12, 1)), "alpha": np.zeros(12), "beta": np.zeros(10)}
+        blank = {"y": np.zeros((20, 1)), "x": np.zeros((16, 1)), "alpha": np.zeros(16), "beta": np.zeros(20)}
         state = cls(votes=simulation.cast_votes(rng, members, blank), **keys)._sampler.draw_prior(rng)
         model = cls(votes=simulation.cast_votes(rng, members, {**state, "y": state["y"] * state["b"]}), **keys)
         model._sampler.structure_period = model._sampler.switch_period = 1
+        model._also_judged = ("ar", "sigma2_eta")
         names = [name for name, variable in model.variables().items() if variable.identified and not variable.optional]
         draw = model.record(state, Sweep(0, 0, 0), names)
         return model, {name: draw[name] for name in {*names, *cls.replicate_needs} - {"classified"}}

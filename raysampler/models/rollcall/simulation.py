@@ -30,14 +30,11 @@ def draw_truth(rng: np.random.Generator, members: pd.DataFrame, rollcalls: int, 
     y += rng.normal(0, 0.15, y.shape)
     y[:, 0] += np.where(members["party"] == "R", 1.2, -1.2)
     count = rollcalls * members["year"].nunique()
-    return xr.Dataset(
-        {
-            "y": (("member", "feature"), y),
-            "x": (("rollcall", "feature"), rng.standard_normal((count, features))),
-            "alpha": ("rollcall", rng.normal(0, 1.5, count) * (rng.random(count) < 0.7)),
-            "beta": ("member", rng.normal(0, 0.5, len(y)) * (rng.random(len(y)) < 0.1)),
-        }
-    )
+    x = rng.standard_normal((count, features))
+    alpha = rng.normal(0, 1.5, count) * (rng.random(count) < 0.7)
+    beta = rng.normal(0, 0.5, len(y)) * (rng.random(len(y)) < 0.1)
+    factors = {"y": (("member", "feature"), y), "x": (("rollcall", "feature"), x)}
+    return xr.Dataset(factors | {"alpha": ("rollcall", alpha), "beta": ("member", beta)})
 
 
 def cast_votes(rng: np.random.Generator, members: pd.DataFrame, truth: dict[str, np.ndarray]) -> pd.DataFrame:

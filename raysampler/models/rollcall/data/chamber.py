@@ -33,9 +33,7 @@ class Chamber:
 
 
 def read_chamber(settings: RollcallSettings) -> Chamber:
-    ballots = read_votes(
-        settings.votes, "votes", settings.reading, rollcalls=settings.rollcalls, members=settings.members
-    )
+    ballots = read_votes(settings.votes, "votes", settings.reading, settings.rollcalls, settings.members)
     ballot_year = ballots.integers("year")
     _check_years(ballots, ballot_year)
     if settings.members is not None:

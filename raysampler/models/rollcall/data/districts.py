@@ -50,9 +50,8 @@ def read_districts(settings: RollcallSettings, chamber: Chamber) -> Districts:
     links = np.concatenate([np.array(graph.pairs()) + offset for graph, offset in zip(graphs, start, strict=False)], 1)
     whole = Graph.from_links(np.concatenate([graph.ids for graph in graphs]), links[0], links[1])
     node = np.concatenate([own + offset for own, offset in zip(nodes, start, strict=False)])
-    notes = [
-        f"{len(whole):,} district-years ({len(whole) - len(set(node)):,} with no member), {links.shape[1]:,} links"
-    ]
+    empty = len(whole) - len(set(node))
+    notes = [f"{len(whole):,} district-years ({empty:,} with no member), {links.shape[1]:,} links"]
     if unlisted:
         notes.append(f"not in the adjacency, so taken as islands: {', '.join(sorted(unlisted)[:10])}")
     return Districts(whole, start, node, pd.concat(frames, ignore_index=True), notes + (fixed.notes if fixed else []))
