@@ -124,8 +124,9 @@ def test_the_papers_update_of_lambda_fails(monkeypatch):
 def test_sticks_that_ignore_the_allocations_fail(monkeypatch):
     right = stick_breaking.draw_sticks
 
-    def blind(first, stop, key, live, library, sticks, *rest):
-        right(first, stop, key, live, library, sticks._replace(allocation=np.zeros_like(sticks.allocation)), *rest)
+    def blind(first, stop, key, live, process):
+        sticks = process.sticks._replace(allocation=np.zeros_like(process.sticks.allocation))
+        right(first, stop, key, live, process._replace(sticks=sticks))
 
     monkeypatch.setattr(stick_breaking, "draw_sticks", blind)
     assert failures(scores("mksbp", chains=60))
