@@ -25,7 +25,7 @@ lint: install
 
 # Quick tests on the lowest version of every dependency that pyproject.toml allows, in an environment of their own.
 LOWEST = .venv-lowest
-QUICK = tests/cli tests/store/test_released.py tests/readers/test_tables.py tests/readers/test_graphs.py \
+QUICK = tests/cli tests/analysis/test_plugins.py tests/readers/test_tables.py tests/readers/test_graphs.py \
 	tests/numerics/test_kernel_cache.py tests/engine/test_shared_ray.py
 lowest: install
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)

@@ -21,6 +21,7 @@ RAY_AUTH_TOKEN=$(python3 -c 'import secrets; print(secrets.token_hex(32))')
 # Jobs that share a node must not share Ray's folder. Its path must be short, since it holds sockets.
 RAY_TMPDIR=$(mktemp -d /tmp/rs-XXXXXXXX)
 export RAY_AUTH_TOKEN RAY_TMPDIR RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_worker_niceness=0
+export RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S=0 # or each node waits 30 s for a head that has gone
 
 sampler='' out_of_time=''
 stop_sampler() { [[ -z $sampler ]] || kill -TERM "$sampler" 2>/dev/null || true; }

@@ -1,6 +1,6 @@
 """deploy/slurm.sh on a real Slurm of one node, in a network namespace with nothing but loopback.
 
-It waits on Slurm's clock for a minute or two, so it runs only with RAYSAMPLER_TEST_SLURM=1. It needs root, and
+It waits on Slurm's clock for a few minutes, so it runs only with RAYSAMPLER_TEST_SLURM=1. It needs root, and
 Debian's slurmctld, slurmd and slurm-client.
 """
 
