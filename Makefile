@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint lowest cases bench
+.PHONY: install demo test lint example lowest cases bench
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,11 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Install the example plug-in into a folder of its own, and run its tests.
+example: install
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/example ./examples/poisson-gamma
+	PYTHONPATH="$(abspath build/example)" $(BIN)/pytest examples/poisson-gamma/tests
 
 # Quick tests on the lowest version of every dependency that pyproject.toml allows, in an environment of their own.
 LOWEST = .venv-lowest
