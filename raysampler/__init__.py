@@ -50,6 +50,7 @@ _HOMES = {
     "Simulation": "contract.capabilities",
     "sample": "engine.api",
     "resume": "engine.api",
+    "read_model": "engine.runfile",
     "open_run": "store.reading",
     "summary": "analysis.summary",
     "report": "analysis.report",

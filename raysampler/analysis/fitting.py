@@ -19,6 +19,8 @@ _MOST_BYTES = 512 << 20
 def resample(sampling: Sampling, changes: Mapping[str, Any]) -> Sampling:
     """Settings with some keys changed. TOML has no None, so `until = false` removes a stopping rule too."""
     keys = sampling.model_dump() | dict(changes)
+    if changes.get("chains") == 1 and "until" not in changes:  # one chain has no other to be compared with
+        keys["until"] = None
     return parse(Sampling, keys | {"until": None if keys["until"] is False else keys["until"]}, "sampling")
 
 

@@ -21,6 +21,8 @@ def check(run_file: RunFile) -> None:
     print("\n".join(description(model)))
     print(f"Sampling: {sampling.chains} chains, each {sampling.warmup:,} warm-up sweeps and", end=" ")
     print(f"{'up to ' * bool(sampling.until)}{sampling.draws:,} draws, one every {sampling.thin} sweeps")
+    if sampling.until:
+        print(f"Stops at: R-hat {sampling.until.rhat:g} and ESS {sampling.until.ess:,g}")
     print(f"Stored: {', '.join(job.layout.variables)}")
     print(f"Memory: about {capacity.size(capacity.chain_bytes(job))} for each running chain")
     print(f"Disk: up to {capacity.size(capacity.store_bytes(job))}")

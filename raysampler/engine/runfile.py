@@ -64,6 +64,11 @@ def read_run_file(location: Location) -> RunFile:
         return RunFile(path, kind, keys, parse(Sampling, tables.get("sampling", {}), "sampling"), model_type)
 
 
+def read_model(run_file: Location) -> Any:
+    """The model of a run file, with its data read and checked."""
+    return read_run_file(run_file).model()
+
+
 def named_files(path: Path) -> list[Path]:
     """The files that a run file or study file names under any key. It imports no model."""
 

@@ -7,7 +7,6 @@ import shapely
 
 import raysampler as rs
 from raysampler import testing
-from raysampler.engine.runfile import read_run_file
 from tests.support.processes import REPOSITORY
 
 
@@ -20,10 +19,10 @@ def test_the_page_s_model_runs(tmp_path, command, monkeypatch):
     command("simulate", kind, "demo")
     (tmp_path / "demo/run.toml").write_text(re.findall(r"(?s)```toml\n(.*?)```", page)[-1])
     command("init", kind, "mine")
-    testing.check_model(read_run_file("mine").model())
+    testing.check_model(rs.read_model("mine"))
     assert "Converged" in command("run", "mine", "--store", "run.zarr", "--warmup=50", "--no-ray")
     assert len(rs.table("run.zarr", "estimates", model=kind, level=0.5)) == 30
-    assert "baseline" in command("validate", "mine", "--folds=1", "--warmup=10", "--draws=20", "--no-ray")
+    assert "baseline" in command("validate", "mine", "--folds=1", "--chains=1", "--draws=20", "--no-ray")
     outlines = {f"a{at}": shapely.box(at, 0, at + 1, 1) for at in range(30)}
     report = rs.report("run.zarr", "page.html", outlines, model=kind).read_text()
     assert "Posterior medians." in report and "Not shown" not in report
