@@ -19,7 +19,7 @@ from raysampler.numerics.threads import share
 BuiltT = TypeVar("BuiltT")
 
 _RUNS_BEFORE_TYPING = 50  # typing the calls takes about as long as it saves in this many runs
-_TIMED_ONE_IN = 8  # after the first few sweeps, since reading the clock at every step would slow a small model
+_TIMED_ONE_IN = 32  # after the first few sweeps, since reading the clock at every step would slow a small model
 _ALWAYS_TIMED = 16
 
 
