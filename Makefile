@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint example lowest cases bench
+.PHONY: install demo test lint example long lowest cases bench
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,14 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# What is too slow for `make test`: the marked tests, 200 kills by each way of writing, and 500 damaged stores on each.
+long: install
+	$(BIN)/pytest -m long
+	$(BIN)/python -m scripts.soak
+	$(BIN)/python -m scripts.soak --relay
+	$(BIN)/python -m scripts.damage
+	$(BIN)/python -m scripts.damage --s3
 
 # Install the example plug-in into a folder of its own, and run its tests.
 example: install

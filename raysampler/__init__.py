@@ -6,7 +6,7 @@ The names in `__all__` load on first use, so that the command line starts quickl
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 PUBLIC = (
     "raysampler",
@@ -51,6 +51,7 @@ _HOMES = {
     "sample": "engine.api",
     "resume": "engine.api",
     "read_model": "engine.runfile",
+    "verify": "engine.verification",
     "open_run": "store.reading",
     "summary": "analysis.summary",
     "report": "analysis.report",

@@ -1,9 +1,10 @@
 """Kills actors and the driver at random moments, and checks that every store still ends with the same draws.
 
-usage: python -m scripts.soak [--kills 200] [--seed 0] [--seconds 6]      from the top of the checkout
+usage: python -m scripts.soak [--kills 200] [--seed 0] [--seconds 6] [--relay]    from the top of the checkout
 """
 
 import argparse
+import glob
 import os
 import random
 import secrets
@@ -22,11 +23,11 @@ import psutil
 import xarray as xr
 
 import raysampler as rs
-from raysampler.engine.checkpoint import Checkpoint
 from raysampler.engine.progress import Progress
 from raysampler.engine.runfile import read_run_file
 from raysampler.models.registry import KINDS
-from raysampler.store.layout import checkpoint_key
+from raysampler.store.checkpoints import Checkpoint
+from raysampler.store.keys import checkpoint_key
 from raysampler.store.objects import Folder
 from tests.cluster.hosts import free_port
 from tests.support.processes import COMMAND, REPOSITORY, actors, environment, raysampler, started, wait_for
@@ -48,9 +49,8 @@ class Case:
         self.undisturbed = rs.sample(model, folder / f"{kind}.zarr", ray=False, progress=False, **self.settings)
 
     def command(self, store: Path) -> list[str]:
-        if (store / "zarr.json").exists():
-            return [*COMMAND, "resume", str(store)]
-        return [*COMMAND, "run", str(self.file), f"--store={store}", *(f"--{k}={v}" for k, v in self.settings.items())]
+        options = [f"--{key}={value}" for key, value in self.settings.items()]
+        return [*COMMAND, "run", str(self.file), f"--store={store}", "--continue", *options]
 
     def check(self, store: Path) -> int:
         """What plain xarray sees must be the first draws of the undisturbed run. Returns how many."""
@@ -61,7 +61,7 @@ class Case:
 
     def phase(self, store: Path) -> str:
         saved = [Folder(store).get(checkpoint_key(chain)) for chain in range(2)]
-        slowest = min(Checkpoint.decode(each).sweeps if each else 0 for each in saved)
+        slowest = min(Checkpoint.decode(each).snapshot.sweeps if each else 0 for each in saved)
         return "warm-up" if slowest < self.settings["warmup"] else "sampling"
 
 
@@ -78,22 +78,26 @@ def local_cluster() -> Iterator[tuple[int, str]]:
             script.wait(20)
 
 
-def disturb(case: Case, store: Path, cluster: tuple[int, str], kills: Counter, wanted: int, rng: random.Random) -> None:
+def disturb(
+    case: Case, store: Path, cluster: tuple[int, str], kills: Counter, wanted: int, rng: random.Random, relay: bool
+) -> None:
     """Run one store to its end, killing something again and again until `wanted` kills have been made in all."""
-    while Progress.read(Folder(store)).phase != "finished":
-        on_ray = rng.random() < 0.5
+    # To a worker, which has another working folder, this name means some other place.
+    named = Path("/proc/self/cwd", store.name) if relay else store
+    while not finished(store):
+        on_ray = relay or rng.random() < 0.7
         where = f"--address={cluster[1]}" if on_ray else "--no-ray"
         with (
             tempfile.TemporaryFile("w+") as log,
-            started([*case.command(store), where], stdout=log, stderr=log) as driver,
+            started([*case.command(named), where], cwd=store.parent, stdout=log, stderr=log) as driver,
         ):
             began = time.time()
             while kills.total() < wanted and driver.poll() is None:
                 wait_for(lambda began=began: driver.poll() is not None or written_since(store, began))
                 time.sleep(rng.uniform(0, 0.6))
-                busy = [actor for actor in actors(cluster[0]) if is_sweeping(actor)] if on_ray else []
+                busy = actors(cluster[0]) if on_ray else []
                 victim = rng.choice(busy) if busy and rng.random() < 0.8 else None
-                if driver.poll() is not None or Progress.read(Folder(store)).phase == "finished":
+                if driver.poll() is not None or finished(store):
                     break
                 if not victim:
                     if rng.random() < 0.5:
@@ -102,32 +106,39 @@ def disturb(case: Case, store: Path, cluster: tuple[int, str], kills: Counter, w
                     kills[case.kind, "driver", case.phase(store)] += driver.wait() == -9
                     break
                 with suppress(psutil.NoSuchProcess):
+                    if rng.random() < 0.5:
+                        await_write(store)
                     victim.kill()
                     kills[case.kind, "actor", case.phase(store)] += 1
                 began = time.time()
             status = driver.wait(900)
             log.seek(0)
-            assert status in (0, -9), log.read()
+            said = log.read()
+            assert status in (0, -9), said
+            assert relay or "relayed" not in said, said
         if (store / "zarr.json").exists():
             case.check(store)
+            rs.verify(store)
     assert case.check(store) == DRAWS
+    assert any("relayed" in notice for notice in Progress.read(Folder(store)).notices) == relay
+
+
+def finished(store: Path) -> bool:
+    return (store / "zarr.json").exists() and Progress.read(Folder(store)).phase == "finished"
 
 
 def written_since(store: Path, moment: float) -> bool:
-    return any(path.stat().st_mtime > moment for path in store.glob("raysampler/checkpoints/*.npz"))
-
-
-def is_sweeping(actor: psutil.Process) -> bool:
-    with suppress(psutil.Error):
-        return "advance" in " ".join(actor.cmdline())
+    with suppress(FileNotFoundError):
+        saved = [*store.glob("raysampler/checkpoints/*.npz"), *store.glob("raysampler/journal/*/*.npz")]
+        return any(path.stat().st_mtime > moment for path in saved)
     return False
 
 
 def await_write(store: Path) -> None:
     """Return while a file is half written, if that can be seen within a second."""
     deadline = time.monotonic() + 1
-    while time.monotonic() < deadline and not any(store.rglob("*.partial")):
-        pass
+    while time.monotonic() < deadline and not glob.glob(f"{store}/raysampler/writers/**/*.partial", recursive=True):
+        time.sleep(0.001)
 
 
 def main() -> None:
@@ -135,6 +146,7 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=6, help="the length of an undisturbed chain")
+    parser.add_argument("--relay", action="store_true", help="with a store that workers cannot reach")
     options = parser.parse_args()
     rng, kills, stores = random.Random(options.seed), Counter(), 0
     with tempfile.TemporaryDirectory() as folder, local_cluster() as cluster:
@@ -142,7 +154,7 @@ def main() -> None:
         share = int(np.ceil(options.kills / len(KINDS)))
         while kills.total() < options.kills:
             wanted = min(options.kills, kills.total() + share)
-            disturb(next(cases), Path(folder, f"{stores}.zarr"), cluster, kills, wanted, rng)
+            disturb(next(cases), Path(folder, f"{stores}.zarr"), cluster, kills, wanted, rng, options.relay)
             stores += 1
             print(f"{stores} stores identical after {kills.total()} kills", flush=True)
     for (kind, victim, phase), count in sorted(kills.items()):

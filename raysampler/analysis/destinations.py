@@ -11,7 +11,7 @@ import xarray as xr
 from raysampler.contract.base import files_in, path_digest
 from raysampler.engine.runfile import named_files
 from raysampler.errors import InputError
-from raysampler.store.layout import PRIVATE, PROGRESS, ROOT
+from raysampler.store.keys import PRIVATE, PROGRESS, ROOT
 
 _STORE_MARKS = (ROOT, PROGRESS, f"{PRIVATE}/manifest.json", f"{PRIVATE}/checkpoints")
 

@@ -45,7 +45,7 @@ def fit(model: Model, sampling: Sampling, names: Collection[str]) -> tuple[xr.Da
     changes |= {"log_likelihood": False, "until": sampling.until if judged else None}
     posterior = sample_in_memory(model, resample(sampling, changes))
     limits = (sampling.until.rhat, sampling.until.ess) if sampling.until else ()
-    return posterior, judge(posterior, *limits, scheduler="synchronous")
+    return posterior, judge(posterior, *limits, scheduler="synchronous", superchains=sampling.superchains)
 
 
 def convergence_columns(verdict: Verdict) -> dict[str, Any]:

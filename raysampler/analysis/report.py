@@ -24,9 +24,8 @@ from raysampler.diagnostics.blocks import apply_to_variables, parameter_count
 from raysampler.diagnostics.convergence import describe
 from raysampler.diagnostics.labels import parameter_dims, parameter_labels
 from raysampler.diagnostics.verdict import Verdict, judge
-from raysampler.engine import progress as progress_module
 from raysampler.engine.origin import GivenModel, find_class, method_of, model_flag, need_class
-from raysampler.engine.progress import Progress
+from raysampler.engine.progress import Progress, step_table
 from raysampler.engine.reductions import reductions
 from raysampler.engine.sampling import Until
 from raysampler.errors import InputError
@@ -127,7 +126,6 @@ def _table(table: pd.DataFrame) -> str:
 
 
 def _steps(run: xr.DataTree) -> str:
-    step_table = getattr(progress_module, "step_table", lambda _: pd.DataFrame())
     steps = step_table(run.attrs["store"]) if "store" in run.attrs else pd.DataFrame()
     if steps.empty:
         return ""

@@ -36,9 +36,8 @@ def _options(
     """Bayesian space-time models, sampled by many chains on a Ray cluster. Start with `raysampler demo`."""
 
 
-_runs = getattr(runs, "COMMANDS", (runs.run, runs.resume, runs.status))
 command: Callable[..., None]
-for command in (examples.demo, examples.init, describe.check, *_runs, analysis.summary):
+for command in (examples.demo, examples.init, describe.check, *runs.COMMANDS, analysis.summary):
     app.command()(command)
 app.command(cls=with_own_options(report.report_options))(report.report)
 app.command(cls=with_own_options())(report.table)

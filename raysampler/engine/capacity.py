@@ -14,10 +14,11 @@ PROCESS_BYTES = 300 * 10**6
 
 
 def chain_bytes(job: Job) -> int:
-    """One chain's process, with a batch of draws and its copy in transit."""
-    draw = job.layout.draw_bytes()
-    batch = min(max(BATCH_BYTES, draw), draw * job.sampling.draws)
-    return PROCESS_BYTES + getattr(job.model, "working_bytes", int)() + 2 * batch
+    """One chain's process, with the draws that it is making, those being written, and those in its journal."""
+    layout, draw = job.layout, job.layout.draw_bytes()
+    unfinished = sum(layout.chunk_draws(name) * layout.bytes_of(name) for name in layout.variables)
+    held = min(3 * max(BATCH_BYTES, draw) + 2 * unfinished, 2 * draw * job.sampling.draws)
+    return PROCESS_BYTES + getattr(job.model, "working_bytes", int)() + held
 
 
 def store_bytes(job: Job, done: int = 0) -> int:

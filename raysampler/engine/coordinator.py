@@ -1,181 +1,187 @@
-"""Hands chains to whoever is free, commits what comes back, retries what fails, and decides when to stop."""
+"""Hands chains to whoever is free, publishes the count, and decides when to stop. Chains never wait for a decision."""
 
+import threading
 import time
-from dataclasses import dataclass, field
-from zipfile import BadZipFile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 
-from raysampler.diagnostics.moments import Moments
-from raysampler.diagnostics.verdict import Verdict, judge
+from raysampler.diagnostics.verdict import Verdict
 from raysampler.engine import stopping
-from raysampler.engine.chain import Batch, Failure, Job, Request
-from raysampler.engine.checkpoint import Checkpoint
+from raysampler.engine.checks import Examiner
 from raysampler.engine.display import Display
 from raysampler.engine.interrupts import Interrupts
-from raysampler.engine.journal import Journal
-from raysampler.engine.pool import Pool
-from raysampler.engine.progress import ChainProgress, Progress
-from raysampler.engine.sampling import Until
+from raysampler.engine.messages import Orders
+from raysampler.engine.pool import InProcess, Pool
+from raysampler.engine.progress import Progress
+from raysampler.engine.publisher import Publisher
+from raysampler.engine.roster import Roster
 from raysampler.errors import InputError, SamplingError
-from raysampler.store.layout import checkpoint_key
-from raysampler.store.reading import open_run
-from raysampler.store.writer import Writer
+from raysampler.store.inspection import ChainRecord
+from raysampler.store.keys import JOURNAL
 
-SHORTEST_BATCH, LONGEST_BATCH = 0.25, 5.0
-"""Seconds. Batches start short, for early news, and the longest is the most work that a crash can lose."""
 GRACE_SECONDS = 12.0
-MAX_FAILURES = 6
+SHARED_CHECK_SECONDS = 3.0
+"""A check that lasts this long will probably pass. Where it has the same cores as the chains, it then takes them."""
 MAX_NOTICES = 50
 
 
-@dataclass
-class _Chain:
-    checkpoint: bytes | None = None
-    moments: Moments | None = None
-    running: bool = False
-    seconds: float = SHORTEST_BATCH
-    failures: list[Failure] = field(default_factory=list)
-
-
 class Coordinator:
-    def __init__(self, job: Job, writer: Writer, display: Display, targets: Until) -> None:
-        self.job, self.sampling, self.display, self.targets = job, job.sampling, display, targets
-        self.objects = writer.objects
-        self.journal = Journal(writer, job.layout)
-        self.interrupts = Interrupts()
-        self.chains = [_Chain() for _ in range(self.sampling.chains)]
-        earlier = Progress.read(self.objects)
+    def __init__(
+        self, examiner: Examiner, publisher: Publisher, display: Display, records: Sequence[ChainRecord]
+    ) -> None:
+        self.examiner, self.publisher, self.display = examiner, publisher, display
+        self.sampling, catalogue = examiner.job.sampling, publisher.catalogue
+        earlier = Progress.read(publisher.objects, catalogue)
+        self.roster = Roster(examiner.job, records, earlier.chains, self.notice)
         self.progress = Progress(
-            chains=earlier.chains or [ChainProgress() for _ in self.chains], notices=earlier.notices
+            chains=[chain.shown for chain in self.roster.chains],
+            notices=earlier.notices,
+            run_id=catalogue.run_id,
+            revision=catalogue.revision,
         )
-        self._estimated = 0.0
-        for number in range(self.sampling.chains):
-            self._restore(number)
+        self.interrupts = Interrupts()
+        self.orders = Orders()
+        self.count = catalogue.draws
+        """The check that is being decided. Readers are shown no more, since the run may stop there."""
+        self.verdict: Verdict | None = None
 
     def run(self, pool: Pool) -> Verdict:
         """Sample to the end. However that goes, the store is left whole and resumable."""
         self.pool = pool
         try:
             with self.interrupts.caught(), self.display.running():
-                verdict = self._sample()
-                self.progress.verdict = verdict.to_json()
-                self._enter("finished")
-            return verdict
+                self._enter("sampling")
+                return self._finish(stopping.stopping_count(self.sampling, self.count, self._passes))
         except KeyboardInterrupt:
             self._enter("interrupted")
             raise
-        except SamplingError as error:
+        except (SamplingError, InputError) as error:
             self.progress.notices.append(str(error))
-            self._enter("failed")
+            with suppress(SamplingError, OSError):  # the first error is the one to report
+                self._enter("failed")
             raise
         finally:
             pool.close()
-            self.journal.close()
+            self.publisher.close()
 
     def notice(self, text: str) -> None:
         self.display.notice(text)
         self.progress.notices = [*self.progress.notices, text][-MAX_NOTICES:]
 
-    def _sample(self) -> Verdict:
-        """Checks fall at fixed draw counts, and no chain passes one undecided, so the stop is reproducible."""
-        target = stopping.next_check(self.sampling, self._shared_draws())
-        while True:
-            self._advance_to(target)
-            self._estimate()
-            if target == self.sampling.draws:
-                self.pool.resize(0)
-                return self._judge(stop_early=False)
-            if stopping.promising(self.progress.estimates, self.targets):
-                verdict = self._judge(stop_early=True)
-                if verdict.converged:
-                    return verdict
-                self.progress.phase = "sampling"
-            target = stopping.next_check(self.sampling, target + 1)
+    def _passes(self, count: int) -> bool:
+        self._await(count, self.roster.saved)
+        screened = self.roster.screens.get(count)  # unknown if a chain passed this check before a restart
+        if screened is not None and not self.examiner.promising(screened, count):
+            return False
+        self._show_all(count)
+        with self._checking():
+            verdict = self.examiner.judge(self.publisher.catalogue, stop_early=True)
+            if verdict.converged and (screened is not None or self.examiner.screens_well(self.publisher.catalogue)):
+                self.verdict = verdict
+        if not self.verdict:
+            self.progress.phase = "sampling"
+        return self.verdict is not None
 
-    def _advance_to(self, target: int) -> None:
-        while self._shared_draws() < target:
-            if self.interrupts.requested:
-                self._drain()
-                raise KeyboardInterrupt
-            self.pool.resize(sum(self._draws(n) < self.sampling.draws for n in range(len(self.chains))))
-            self._hand_out(target)
-            self._show()
-            for outcome in self.pool.collect(0.2):
-                self._take(outcome)
-
-    def _hand_out(self, target: int) -> None:
-        """The chains furthest behind go first, which is how more chains than actors take turns."""
-        waiting = [n for n, chain in enumerate(self.chains) if not chain.running and self._draws(n) < target]
-        for number in sorted(waiting, key=lambda n: self.progress.chains[n].sweeps)[: self.pool.idle()]:
-            chain = self.chains[number]
-            chain.running = True
-            self.pool.submit(Request(number, chain.checkpoint, target, chain.seconds))
-
-    def _take(self, outcome: Batch | Failure) -> None:
-        chain, shown = self.chains[outcome.chain], self.progress.chains[outcome.chain]
-        chain.running = False
-        if isinstance(outcome, Batch):
-            self.journal.commit(outcome)
-            chain.checkpoint, chain.moments = outcome.checkpoint, outcome.moments
-            chain.seconds = min(2 * chain.seconds, LONGEST_BATCH)
-            chain.failures = [each for each in chain.failures if (each.sweep or 0) > outcome.sweeps]
-            shown.sweeps, shown.cpu_seconds = outcome.sweeps, outcome.cpu_seconds
-        elif not self.interrupts.requested:
-            self._retry(outcome)
-
-    def _retry(self, failure: Failure) -> None:
-        chain, shown = self.chains[failure.chain], self.progress.chains[failure.chain]
-        place = f"after sweep {shown.sweeps}" if failure.sweep is None else f"at sweep {failure.sweep}"
-        repeated = failure.sweep is not None and failure in chain.failures
-        chain.failures.append(failure)
-        if repeated or len(chain.failures) >= MAX_FAILURES:
-            raise SamplingError(f"Chain {failure.chain} failed {len(chain.failures)} times {place}: {failure.cause}.")
-        chain.seconds = SHORTEST_BATCH
-        shown.restarts += 1
-        self.notice(f"Chain {failure.chain} failed {place}: {failure.cause}. It restarts from its checkpoint.")
-
-    def _drain(self) -> None:
-        self.display.notice("Saving the batches under way. Interrupt again to leave without them.")
-        deadline = time.monotonic() + GRACE_SECONDS
-        while any(chain.running for chain in self.chains) and time.monotonic() < deadline:
-            for outcome in self.pool.collect(0.2):
-                self._take(outcome)
-
-    def _judge(self, stop_early: bool) -> Verdict:
-        self._enter("checking")
+    def _finish(self, count: int) -> Verdict:
+        if not self.verdict:
+            self._show_all(count)
+        self._halt()
+        self.pool.close()
         with self.interrupts.at_once():
-            posterior = open_run(self.objects.name)["posterior"].to_dataset()
-            return judge(posterior, self.targets.rhat, self.targets.ess, stop_early=stop_early)
+            verdict = self.verdict or self.examiner.judge(self.publisher.catalogue, stop_early=False)
+            verdict = replace(verdict, cautions=self.examiner.cautions(self.publisher.catalogue))
+        objects = self.publisher.objects
+        if beyond := [key for key, _ in objects.sizes(JOURNAL) if self.publisher.catalogue.owns(key)]:
+            objects.remove(beyond)
+        self.progress.verdict = verdict.to_json()
+        self._enter("finished")
+        return verdict
 
-    def _show(self) -> None:
-        if time.monotonic() - self._estimated > 2:
-            self._estimate()
-        self.display.update(self.progress)
-        self.journal.publish(self._shared_draws(), self.progress)
+    def _show_all(self, count: int) -> None:
+        self._order(stored=count)
+        self._await(count, self.roster.stored)
+        self._enter("checking")
 
-    def _estimate(self) -> None:
-        self.progress.estimates = stopping.estimates(self.job.watched, [chain.moments for chain in self.chains])
-        self._estimated = time.monotonic()
+    def _await(self, count: int, reached: Callable[[], int]) -> None:
+        self.count, visible = count, self.publisher.catalogue.draws
+        while reached() < count:
+            obstacle = self.roster.obstacle(count)
+            if self.interrupts.requested or obstacle:
+                self._save(announce=not obstacle)
+                raise SamplingError(obstacle) if obstacle else KeyboardInterrupt
+            catching_up = self.sampling.until and self.roster.saved() < visible
+            limit = count if catching_up else self.sampling.draws
+            self._order(sweeps=self.sampling.sweeps_for(limit), stored=max(self.orders.stored, visible))
+            self._attend()
+
+    def _attend(self) -> None:
+        """Give out turns, and take in whatever news comes within a moment."""
+        waiting = self.roster.waiting(self.orders)
+        self.pool.resize(self.roster.unfinished() if self.orders.sweeps else len(waiting) + self.roster.running())
+        turns = waiting[: self.pool.idle()]
+        self._order(queue=len(waiting) > len(turns))
+        for number in turns:
+            self.pool.submit(self.roster.turn(number))
+        for news in self.pool.collect(0.2):
+            self.roster.take(news)
+        self._publish()
+
+    def _order(self, **changes: int) -> None:
+        if (orders := replace(self.orders, **changes)) != self.orders:  # type: ignore[arg-type]
+            self.orders = orders
+            self.pool.order(orders)
+
+    def _halt(self, deadline: float | None = None) -> None:
+        """Stop sampling, and give the writes under way and those ordered a little time to end."""
+        deadline = deadline or time.monotonic() + GRACE_SECONDS
+        self._order(sweeps=0)
+        while (self.roster.running() or self.roster.waiting(self.orders)) and time.monotonic() < deadline:
+            self._attend()
+
+    def _save(self, announce: bool) -> None:
+        """Stop, with as many draws in view as all chains share."""
+        if announce:
+            self.display.notice("Saving the batches under way. Interrupt again to leave without them.")
+        deadline = time.monotonic() + GRACE_SECONDS
+        self._order(sweeps=0, stored=min(self.roster.saved(), self.count))
+        while self.roster.running() and time.monotonic() < deadline:
+            self._attend()
+        self._order(stored=min(self.roster.saved(), self.count))
+        self._halt(deadline)
+
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
+        """The check takes this thread, where Ctrl-C can end it, and another attends to the chains meanwhile."""
+        began, done = time.monotonic(), threading.Event()
+
+        def attend() -> None:
+            while not done.is_set():
+                if self.examiner.shares_cores and time.monotonic() - began > SHARED_CHECK_SECONDS:
+                    self._order(sweeps=self.sampling.sweeps_for(self.count))
+                self._attend()
+
+        try:
+            with ThreadPoolExecutor(1) as thread:
+                attending = thread.submit(bool if isinstance(self.pool, InProcess) else attend)
+                try:
+                    with self.interrupts.at_once():
+                        yield
+                finally:
+                    done.set()
+        except KeyboardInterrupt:
+            self._save(announce=True)
+            raise
+        attending.result()
 
     def _enter(self, phase: str) -> None:
         self.progress = self.progress.model_copy(update={"phase": phase})
-        self.journal.publish(self._shared_draws(), self.progress, now=True)
+        self._publish(now=True)
+
+    def _publish(self, now: bool = False) -> None:
+        if self.roster.screens:
+            self.progress.estimates = self.roster.screens[max(self.roster.screens)]
+        self.progress.steps = self.roster.steps()
+        self.publisher.publish(min(self.roster.stored(), self.count), self.progress, now)
         self.display.update(self.progress)
-
-    def _draws(self, number: int) -> int:
-        return self.sampling.draws_after(self.progress.chains[number].sweeps)
-
-    def _shared_draws(self) -> int:
-        return min(self.sampling.draws, *map(self._draws, range(len(self.chains))))
-
-    def _restore(self, number: int) -> None:
-        chain, shown = self.chains[number], self.progress.chains[number]
-        chain.checkpoint, shown.sweeps = self.objects.get(checkpoint_key(number)), 0
-        if chain.checkpoint is not None:
-            try:
-                place = Checkpoint.decode(chain.checkpoint)
-            except (BadZipFile, ValueError, KeyError, EOFError):
-                raise InputError(
-                    f"{self.objects.name}/{checkpoint_key(number)} is damaged. "
-                    "Delete it and resume: that chain then runs again from its start, to the same draws."
-                ) from None
-            chain.moments, shown.sweeps, shown.cpu_seconds = place.moments, place.sweeps, place.cpu_seconds

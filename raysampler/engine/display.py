@@ -1,8 +1,9 @@
 """Shows a run as it goes: live bars on a terminal, plain lines elsewhere."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -12,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from raysampler.diagnostics.verdict import Verdict
+from raysampler.engine.origin import reworded
 from raysampler.engine.progress import Progress
 from raysampler.engine.sampling import Sampling
 
@@ -28,8 +30,17 @@ def stage(sampling: Sampling, sweeps: int) -> str:
     return f"draw {min(sampling.draws_after(sweeps), sampling.draws):,}/{sampling.draws:,}"
 
 
-def verdict_text(verdict: Verdict, store: str) -> str:
-    return "\n".join(verdict.lines(store))
+def verdict_text(verdict: Verdict, store: str, attrs: Mapping[str, Any]) -> str:
+    return reworded("\n".join(verdict.lines(store)), attrs)
+
+
+def steps_table(progress: Progress) -> Table:
+    table = Table("step", box=None, pad_edge=False)
+    table.add_column("share of time", justify="right")
+    table.add_column("accepted", justify="right")
+    for name, (share, rate) in progress.step_rates().iterrows():
+        table.add_row(Text(str(name)), f"{share:.1%}", f"{rate:.0%}" if rate == rate else "exact")
+    return table
 
 
 def estimates_table(progress: Progress) -> Table:
@@ -41,10 +52,16 @@ def estimates_table(progress: Progress) -> Table:
     return table
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """A reader that has gone, such as `head`, is no reason to stop sampling."""
+        self.quiet = True
+
+
 class Display:
     def __init__(self, sampling: Sampling, shown: bool) -> None:
         self.sampling = sampling
-        self.console = Console(stderr=True, quiet=not shown, markup=False, highlight=False)
+        self.console = _Console(stderr=True, quiet=not shown, markup=False, highlight=False)
         columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[stage]}")
         self.bars = Bars(*columns, TimeRemainingColumn(), console=self.console)
         self.live: Live | None = None

@@ -1,43 +1,47 @@
 """Short runs that need no store, such as folds and calibration fits."""
 
-import math
-
 import numpy as np
 import xarray as xr
 
 from raysampler.contract.model import Model
 from raysampler.diagnostics.verdict import judge
 from raysampler.engine import stopping
-from raysampler.engine.chain import Batch, Failure, Job, Request
-from raysampler.engine.sampling import Sampling
+from raysampler.engine.chain import Chain, Job, ModelError
+from raysampler.engine.sampling import Sampling, Until
 from raysampler.errors import SamplingError
 
 
 def sample_in_memory(model: Model, sampling: Sampling) -> xr.Dataset:
     """The posterior group of a short run in this process, with no store."""
-    job = Job(model, sampling)
-    pieces: list[list[Batch]] = [[] for _ in range(sampling.chains)]
-    target = 0
-    while True:
-        target = stopping.next_check(sampling, target + 1)
-        for chain, batches in enumerate(pieces):
-            while not batches or sampling.draws_after(batches[-1].sweeps) < target:
-                batch = job.advance(Request(chain, batches[-1].checkpoint if batches else None, target, math.inf))
-                if isinstance(batch, Failure):
-                    raise SamplingError(f"Chain {chain} failed at sweep {batch.sweep}: {batch.cause}.")
-                batches.append(batch)
-        until, last = sampling.until, target == sampling.draws
-        if last or (
-            until and stopping.promising(stopping.estimates(job.watched, [b[-1].moments for b in pieces]), until)
-        ):
-            posterior = job.layout.label(_joined(pieces), "posterior")
-            if last or (until and judge(posterior, until.rhat, until.ess, stop_early=True).converged):
-                return posterior
+    job, until = Job(model, sampling), sampling.until or Until()
+    chains: dict[int, Chain] = {}
+    watches = [stopping.Watch(job) for _ in range(sampling.chains)]
+    batches: list[list[dict[str, np.ndarray]]] = [[] for _ in watches]
 
+    def advance(count: int) -> None:
+        for number, watch in enumerate(watches):
+            try:
+                chain = chains[number] = chains.get(number) or Chain(job, number)
+                while chain.draws < count:
+                    batches[number].append(chain.advance(sampling.sweeps_for(count)))
+                    if sampling.until:
+                        watch.add(batches[number][-1])
+            except ModelError as error:
+                raise SamplingError(f"Chain {number} failed at sweep {error.sweep}: {error.cause}.") from None
 
-def _joined(pieces: list[list[Batch]]) -> dict[str, np.ndarray]:
-    joined = {}
-    for name in pieces[0][0].draws:
-        rows = np.concatenate([batch.draws[name] for batches in pieces for batch in batches])
-        joined[name] = rows.reshape(len(pieces), len(rows) // len(pieces), *rows.shape[1:])
-    return joined
+    def posterior(count: int) -> xr.Dataset:
+        arrays = {name: np.concatenate([b[path] for own in batches for b in own]) for name, path in job.paths.items()}
+        shaped = {name: rows.reshape(sampling.chains, count, *rows.shape[1:]) for name, rows in arrays.items()}
+        return job.layout.label(shaped, "posterior")
+
+    def passes(count: int) -> bool:
+        advance(count)
+        found = stopping.estimates(job, [watch.moments.digest() for watch in watches], count)
+        if not stopping.promising(found, sampling, until, count):
+            return False
+        return judge(
+            posterior(count), until.rhat, until.ess, stop_early=True, superchains=sampling.superchains
+        ).converged
+
+    advance(count := stopping.stopping_count(sampling, 0, passes))
+    return posterior(count)

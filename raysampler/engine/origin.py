@@ -120,7 +120,7 @@ def load_model(run: xr.DataTree | Location, model: GivenModel = None) -> Any:
     if isinstance(run, xr.DataTree) and "store" not in attrs:
         raise InputError("This run is not tied to a store, so its model cannot be made again. Pass it as model=...")
     objects = locate(attrs["store"] if isinstance(run, xr.DataTree) else run)
-    return found(**settings, **{name: read_table(objects, name) for name in names})
+    return found(**settings, **{name: read_table(objects, name, attrs.get("run_id")) for name in names})
 
 
 def method_of(run: xr.DataTree, name: str, model: GivenModel = None) -> Callable[..., Any] | None:

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from raysampler.engine.chain import Batch, Failure, Job, Request
+from raysampler.engine.chain import Job
+from raysampler.engine.messages import Destination, News, Orders, Turn
+from raysampler.engine.worker import Worker
+from raysampler.store.objects import Objects
 
 
 class Pool(Protocol):
@@ -11,36 +14,43 @@ class Pool(Protocol):
         """Learn how many chains are unfinished."""
 
     def idle(self) -> int:
-        """How many requests could start now."""
+        """How many turns could start now."""
 
-    def submit(self, request: Request) -> None:
-        """Start a request. It will end in one batch or one failure."""
+    def order(self, orders: Orders) -> None:
+        """Tell every worker, now and to come."""
 
-    def collect(self, seconds: float) -> list[Batch | Failure]:
-        """The requests that have ended, after waiting about this long for one."""
+    def submit(self, turn: Turn) -> None:
+        """Start a turn. It gives receipts, and ends in one release or one failure."""
+
+    def collect(self, seconds: float) -> list[News]:
+        """The news, after waiting about this long for some."""
 
     def close(self) -> None:
-        """Abandon all requests."""
+        """Abandon all turns."""
 
 
 class InProcess(Pool):
     """Chains take turns in this process."""
 
-    def __init__(self, job: Job, interrupted: Callable[[], bool]) -> None:
-        self.job, self.interrupted = job, interrupted
-        self.requests: list[Request] = []
+    def __init__(self, job: Job, objects: Objects, destination: Destination, interrupted: Callable[[], bool]) -> None:
+        self.worker = Worker(job, objects, destination, interrupted)
 
     def resize(self, chains: int) -> None:
         """One process serves any number."""
 
     def idle(self) -> int:
-        return int(not self.requests)
+        return int(not self.worker.turn)
 
-    def submit(self, request: Request) -> None:
-        self.requests.append(request)
+    def order(self, orders: Orders) -> None:
+        self.worker.order(orders)
 
-    def collect(self, seconds: float) -> list[Batch | Failure]:
-        return [self.job.advance(self.requests.pop(), self.interrupted)] if self.requests else []
+    def submit(self, turn: Turn) -> None:
+        self.worker.turn = turn
+
+    def collect(self, seconds: float) -> list[News]:
+        if self.worker.turn:
+            self.worker.step()
+        return [self.worker.news.get() for _ in range(self.worker.news.qsize())]
 
     def close(self) -> None:
-        self.requests.clear()
+        self.worker.close()

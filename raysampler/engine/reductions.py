@@ -19,16 +19,18 @@ from raysampler.engine import pieces
 from raysampler.engine.cluster import connect, restore_home
 from raysampler.errors import InputError
 from raysampler.store import reading
-from raysampler.store.objects import Location, locate
+from raysampler.store.objects import Location
 
 Notice = Callable[[str], None]
+Identity = tuple[str, int]
+"""A run's id, and its draws: an older copy of a store is not the store."""
 
 _BUCKET_READERS = 16
 _TASK_BYTES = 2**30
 _PROBE_SECONDS = 90
 
 _active: ContextVar["Scheduler | None"] = ContextVar("reductions", default=None)
-_reached: set[tuple[str, str]] = set()
+_reached: set[tuple[str, Identity]] = set()
 
 
 @contextmanager
@@ -76,10 +78,12 @@ class Scheduler:
         nodes: Collection[str] | None = None,
         ray: bool = True,
     ) -> None:
-        attrs = reading.as_run(run).attrs
+        run = reading.as_run(run)
+        attrs = run.attrs
         self.store: str = attrs.get("store", "")
         self.readers = _BUCKET_READERS if "://" in self.store else 1
-        self._identity: str = attrs.get("run_id") or attrs.get("created_at", "")
+        posterior = run["posterior"].sizes if "posterior" in run.children else {}
+        self._identity: Identity = attrs.get("run_id", ""), posterior.get("draw", 0)
         self._notice = notice or logging.getLogger("raysampler").warning
         self._beside_chains, self._nodes = beside_chains, nodes
         self._local = not (ray and self.store and _drives_ray())
@@ -202,22 +206,14 @@ def _submit(function: Callable[..., Any], node: str, *arguments: Any) -> Any:
     return ray.remote(num_cpus=0, scheduling_strategy=place)(function).remote(*arguments)
 
 
-def _can_read(store: str, identity: str) -> bool:
+def _can_read(store: str, identity: Identity) -> bool:
     restore_home()
-    if (store, identity) not in _reached and _reachable(store, identity):
+    if (store, identity) not in _reached and reading.reachable(store, *identity):
         _reached.add((store, identity))
     return (store, identity) in _reached
 
 
-def _reachable(store: str, identity: str) -> bool:
-    try:
-        attrs = reading.read_root(locate(store))["attributes"]
-    except (InputError, OSError):
-        return False
-    return bool(identity == (attrs.get("run_id") or attrs.get("created_at")))
-
-
-def _compute(store: str, identity: str, payload: bytes, threads: int) -> bytes:
+def _compute(store: str, identity: Identity, payload: bytes, threads: int) -> bytes:
     """A piece's results by key, or the error that names a damaged store. Pickled, so that arrays arrive writable."""
     from ray import cloudpickle
 

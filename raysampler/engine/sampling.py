@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from raysampler.contract.model import Model
+from raysampler.diagnostics.nested import can_nest
 from raysampler.errors import InputError, suggest
 from raysampler.settings import Section, parse
 from raysampler.store.layout import Layout
@@ -40,12 +41,22 @@ class Sampling(Section):
     keep: list[str] | None = Field(None, min_length=1)
     precision: Literal["float32", "float64"] | None = None
     log_likelihood: bool = False
+    superchains: Whole | None = Field(default=None, ge=2)
 
     @model_validator(mode="after")
     def _comparable(self) -> Self:
         if self.until and self.chains == 1:
             raise ValueError("`until` compares chains, so it needs at least two. Raise `chains`, or remove `until`.")
+        if self.superchains and not can_nest(self.chains, self.superchains):
+            raise ValueError(
+                f"{self.chains} chains do not make {self.superchains} superchains of the same size, with at least two "
+                f"in each. Make `chains` a multiple of {self.superchains}, and at least {2 * self.superchains}."
+            )
         return self
+
+    def to_json(self) -> str:
+        """Without an unused key that earlier releases would refuse."""
+        return self.model_dump_json(exclude=None if self.superchains else {"superchains"})
 
     def override(self, keys: Mapping[str, Any]) -> "Sampling":
         """These settings with others laid over them. None changes nothing."""

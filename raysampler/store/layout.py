@@ -1,6 +1,5 @@
-"""Where things lie in a store, and the Zarr metadata of a new one."""
+"""The variables of a run, and the Zarr metadata of a new store."""
 
-import json
 import math
 import warnings
 from collections.abc import Mapping
@@ -14,26 +13,13 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from raysampler.errors import InputError
+from raysampler.store.catalogue import FORMAT_VERSION
 from raysampler.store.variable import Variable
-
-FORMAT_VERSION = 1
-ROOT = "zarr.json"
-PRIVATE = "raysampler"
-LOCK = f"{PRIVATE}/writer.lock"
-PROGRESS = f"{PRIVATE}/progress.json"
 
 CHUNK_BYTES = 2**20
 REWRITE_BYTES = 2**25
-"""A batch rewrites its chain's unfinished row of chunks, so each variable's row is held to this size."""
+"""A chain rewrites its unfinished row of chunks to add to it, so each variable's row is held to this size."""
 MAX_CHUNK_DRAWS = 2**15
-
-
-def checkpoint_key(chain: int) -> str:
-    return f"{PRIVATE}/checkpoints/{chain}.npz"
-
-
-def table_key(name: str) -> str:
-    return f"{PRIVATE}/inputs/{name}.parquet"
 
 
 @dataclass(frozen=True)
@@ -61,6 +47,12 @@ class Layout:
     def draw_bytes(self) -> int:
         """The size of one draw of one chain."""
         return sum(map(self.bytes_of, self.variables))
+
+    def chunk_draws(self, name: str) -> int:
+        return chunk_shape(self.shape(name), np.dtype(self.variables[name].dtype).itemsize)[1]
+
+    def paths(self) -> dict[str, str]:
+        return {name: f"{variable.group}/{name}" for name, variable in self.variables.items()}
 
     def empty(self, *leading: int) -> dict[str, np.ndarray]:
         return {name: np.empty((*leading, *self.shape(name)), v.dtype) for name, v in self.variables.items()}
@@ -103,7 +95,7 @@ def new_objects(
         warnings.simplefilter("ignore")  # Zarr warns that consolidated metadata and fixed-width text are extensions
         for group, data in (dict(datasets) | sampled).items():
             encoding = _draw_encoding(data) if group in sampled else {}
-            _plain_text(data).to_zarr(
+            plain_text(data).to_zarr(
                 store, group=group, mode="a", encoding=encoding, consolidated=False, write_empty_chunks=True
             )
         zarr.consolidate_metadata(store)
@@ -122,7 +114,7 @@ def _draw_encoding(data: xr.Dataset) -> dict[Any, dict[str, Any]]:
     return encoding
 
 
-def _plain_text(data: xr.Dataset) -> xr.Dataset:
+def plain_text(data: xr.Dataset) -> xr.Dataset:
     """Text as fixed-width NumPy strings, the one form that xarray, ArviZ and netCDF all hand back unchanged."""
     text = {
         name: xr.Variable(variable.dims, np.array(variable.to_numpy().tolist(), dtype=str), variable.attrs)
@@ -131,7 +123,3 @@ def _plain_text(data: xr.Dataset) -> xr.Dataset:
     }
     coords = {name: text.pop(name) for name in list(text) if name in data.coords}
     return data.assign(text).assign_coords(coords).drop_encoding()
-
-
-def encode(document: Any) -> bytes:
-    return json.dumps(document, indent=1).encode()

@@ -2,148 +2,194 @@
 
 import errno
 import os
+import re
 import shutil
-import time
-from collections.abc import Callable
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
-
-import fsspec
+from typing import Self, TypeVar
 
 from raysampler.errors import InputError
+from raysampler.store.errors import displaced
+from raysampler.store.keys import PRIVATE, WRITERS
 
 Location = str | os.PathLike[str]
+ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
 
-OUTAGE_SECONDS = 600.0
-"""How long an object store may keep failing before the run stops."""
+
+class Objects(ABC):
+    name: str
+    """As the user gave it."""
+    url: str
+    """As another process would find it."""
+    width = 4
+    """How many requests are worth making at once."""
+
+    @abstractmethod
+    def get(self, key: str) -> bytes | None: ...
+
+    @abstractmethod
+    def put_all(self, objects: Mapping[str, bytes]) -> None:
+        """Put objects in any order. All are safely stored when this returns."""
+
+    @abstractmethod
+    def sizes(self, prefix: str = "") -> Iterator[tuple[str, int]]:
+        """Every key below a folder-like prefix, with its size. No character of a name has a special meaning."""
+
+    @abstractmethod
+    def remove(self, keys: Collection[str]) -> None:
+        """Remove exactly these objects, where they exist."""
+
+    def put(self, key: str, data: bytes) -> None:
+        self.put_all({key: data})
+
+    def get_all(self, keys: Collection[str]) -> list[bytes | None]:
+        return self.each(self.get, keys)
+
+    def each(self, function: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> list[ResultT]:
+        """Apply a function that makes requests, to several items at once."""
+        items = list(items)
+        if len(items) < 2:
+            return list(map(function, items))
+        with ThreadPoolExecutor(min(self.width, len(items))) as threads:
+            return list(threads.map(function, items))
 
 
-class Folder:
-    """Objects as files. Each put is on the disk before it returns, so their order survives a power cut."""
+class Place(Objects):
+    """Objects that this process reaches by itself."""
+
+    @abstractmethod
+    def holding(self, ticket: str) -> "Place":
+        """The same objects for a writer, whose writes fail from the moment that its ticket is revoked."""
+
+    @abstractmethod
+    def confirm(self) -> None:
+        """Raise unless the ticket holds. Only the store that gave it has it, so this also proves which store it is."""
+
+    def tried(self) -> Self:
+        """This writer, once it has shown that it may put and remove."""
+        self.put(key := f"{WRITERS}/{uuid.uuid4().hex}.trial", b"")
+        self.remove([key])
+        return self
+
+
+class Folder(Place):
+    """Objects as files. A writer stages each in its ticket's folder, so removing that folder stops it for good."""
 
     def __init__(self, path: Location) -> None:
-        self.root = Path(path).expanduser().absolute()
         self.name = os.fspath(path)
+        self.root = Path(os.path.expanduser(self.name)).absolute()
+        self.url = str(self.root)
+        self._stage, self._inode = self.root, 0
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Folder, (self.url,)
+
+    def holding(self, ticket: str) -> "Folder":
+        writer = Folder(self.root)
+        writer.name, writer._stage = self.name, self.root / WRITERS / ticket
+        with suppress(FileNotFoundError):
+            writer._inode = writer._stage.stat().st_ino
+        return writer
+
+    def confirm(self) -> None:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            # A copy put in the store's place has the ticket's folder too, under another inode.
+            if self._stage == self.root or self._stage.stat().st_ino == self._inode:
+                return
+        raise displaced(self.name)
 
     def get(self, key: str) -> bytes | None:
         try:
             return (self.root / key).read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
-    def put(self, key: str, data: bytes) -> None:
-        path = self.root / key
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.partial")
+    def put_all(self, objects: Mapping[str, bytes]) -> None:
+        self.confirm()
         try:
-            with partial.open("wb") as file:
+            self.each(lambda key: self._put(self.root / key, objects[key]), objects)
+        except OSError:
+            self.confirm()
+            raise
+        for folder in {(self.root / key).parent for key in objects}:
+            with suppress(OSError):  # not every file system can flush a folder
+                handle = os.open(folder, os.O_RDONLY)
+                try:
+                    os.fsync(handle)
+                finally:
+                    os.close(handle)
+
+    def sizes(self, prefix: str = "") -> Iterator[tuple[str, int]]:
+        for folder, _, names in os.walk(self.root / prefix, followlinks=True):
+            within = Path(folder).relative_to(self.root)
+            for name in names:
+                with suppress(FileNotFoundError):
+                    yield (within / name).as_posix(), os.stat(os.path.join(folder, name)).st_size
+
+    def remove(self, keys: Collection[str]) -> None:
+        self.confirm()
+        for key in keys:
+            staged = self._staged()
+            with suppress(FileNotFoundError):
+                _move(self.root / key, staged)
+                staged.unlink()
+        arrays = (key for key in keys if not key.startswith(f"{PRIVATE}/"))
+        for folder in sorted({parent for key in arrays for parent in Path(key).parents[:-1]}, reverse=True):
+            with suppress(OSError):  # it still holds something
+                (self.root / folder).rmdir()
+        self.confirm()
+
+    def _put(self, path: Path, data: bytes) -> None:
+        staged = self._staged()
+        try:
+            with staged.open("wb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _move(staged, path)
         finally:
-            partial.unlink(missing_ok=True)
-        with suppress(OSError):  # not every file system can flush a folder
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            staged.unlink(missing_ok=True)
 
-    def children(self, prefix: str = "") -> list[str]:
-        path = self.root / prefix
-        return sorted(os.listdir(path)) if path.is_dir() else []
-
-    def remove(self, key: str) -> None:
-        path = self.root / key
-        if path.is_dir():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+    def _staged(self) -> Path:
+        return self._stage / f"{uuid.uuid4().hex}.partial"
 
 
-class Bucket:
-    """Objects behind an fsspec URL. Passing faults are retried for `outage` seconds."""
-
-    def __init__(self, url: str, outage: float = OUTAGE_SECONDS) -> None:
-        self.name = url.rstrip("/")
-        self.outage = outage
-        self.guard: Callable[[], None] = lambda: None
-        try:
-            self.files, self.root = fsspec.url_to_fs(self.name, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"Cannot use the store {url}: {error}. For S3, install raysampler's s3 extra.") from None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Bucket, (self.name, self.outage)
-
-    def get(self, key: str) -> bytes | None:
-        with suppress(FileNotFoundError):
-            return self._retry(lambda: self.files.cat_file(f"{self.root}/{key}"))
-        return None
-
-    def put(self, key: str, data: bytes, guard: Callable[[], None] | None = None) -> None:
-        """Put an object if `guard` does not raise.
-
-        On S3 the put names the version that stood before the guard was asked. A writer that freezes after its
-        guard, and is replaced, therefore cannot overwrite its successor's work.
-        """
-        path = f"{self.root}/{key}"
-
-        def attempt() -> None:
-            condition: dict[str, Any] = {}
-            if "s3" in self.files.protocol:
-                condition["chunksize"] = 2**31  # one request, as the condition needs
-                try:
-                    condition["IfMatch"] = self.files.info(path, refresh=True)["ETag"]
-                except FileNotFoundError:
-                    condition["IfNoneMatch"] = "*"
-            else:
-                self.files.makedirs(path.rpartition("/")[0], exist_ok=True)
-            (guard or self.guard)()
-            self.files.pipe_file(path, data, **condition)
-
-        self._retry(attempt)
-
-    def children(self, prefix: str = "") -> list[str]:
-        with suppress(FileNotFoundError):
-            paths = self._retry(lambda: self.files.ls(f"{self.root}/{prefix}".rstrip("/"), detail=False))
-            return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
-        return []
-
-    def remove(self, key: str) -> None:
-        with suppress(FileNotFoundError):
-            self._retry(lambda: self.files.rm(f"{self.root}/{key}", recursive=True))
-
-    def _retry(self, request: Callable[[], ResultT]) -> ResultT:
-        deadline, pause = time.monotonic() + self.outage, 0.2
-        while True:
-            try:
-                return request()
-            except (FileNotFoundError, PermissionError, InputError):
-                raise
-            except Exception as error:  # each store's client has its own errors for a fault that passes
-                final = getattr(error, "errno", None) == errno.ENOSPC or "Credential" in type(error).__name__
-                if final or time.monotonic() > deadline:
-                    raise OSError(getattr(error, "errno", None) or errno.EIO, str(error)) from error
-            time.sleep(pause)
-            pause = min(2 * pause, 5.0)
+def _move(source: Path, target: Path) -> None:
+    try:
+        source.replace(target)
+    except OSError as error:
+        if error.errno == errno.EXDEV:
+            raise InputError(f"{source} and {target} are on two file systems. Keep the store on one.") from None
+        raise
 
 
-Objects = Folder | Bucket
+def discard(folder: Path) -> None:
+    """Remove a ticket's folder. Its name goes first, since its holder may still be adding to it."""
+    gone = folder.with_name(f"{uuid.uuid4().hex}.revoked")
+    with suppress(FileNotFoundError):
+        folder.rename(gone)
+    shutil.rmtree(gone, ignore_errors=True)
 
 
-def locate(store: Location) -> Objects:
+def locate(store: Location, patience: float = 20) -> Place:
     """The objects at a path or URL. A store that has yet to answer gets little patience: it may be mistyped."""
     name = os.fspath(store).removeprefix("file://")
-    if "://" not in name:
-        return Folder(name)
-    bucket = Bucket(name, outage=20)
-    try:
-        bucket.get("zarr.json")
-    except OSError as error:
-        raise InputError(f"Cannot reach the store {name}: {error}. Check the address and your credentials.") from None
-    bucket.outage = OUTAGE_SECONDS
-    return bucket
+    if "://" in name:
+        from raysampler.store.buckets import reach
+
+        return reach(name, patience)
+    if mistyped := re.match(r"(\w{2,}):/(.*)|(s3):(.*)", name, re.IGNORECASE):
+        scheme, rest = (part for part in mistyped.groups() if part is not None)
+        raise InputError(
+            f"The store {name} looks like a URL without its two slashes. Write {scheme}://{rest} (in Python as text, "
+            f"since a Path drops one), or ./{name} for a folder of that name."
+        )
+    if not name:
+        raise InputError("The store's name is empty. Give a folder or a URL.")
+    return Folder(name)

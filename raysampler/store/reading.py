@@ -1,25 +1,30 @@
 """Opens a store, finished or live."""
 
 import io
-import json
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from raysampler.errors import InputError
 from raysampler.store.adapter import ZarrObjects
-from raysampler.store.layout import FORMAT_VERSION, ROOT, table_key
-from raysampler.store.objects import Folder, Location, Objects, locate
+from raysampler.store.catalogue import Catalogue, describe, read_catalogue
+from raysampler.store.errors import damaged
+from raysampler.store.keys import table_key
+from raysampler.store.objects import Location, Objects, locate
 
 
 def open_run(store: Location) -> xr.DataTree:
-    """The run in a store, backed by Dask. Of a live run it shows the draws that every chain has reached."""
+    """The run in a store, backed by Dask. Of a live run it shows the draws that every chain has put into chunks."""
     objects = locate(store)
-    read_root(objects)
-    source: Any = ZarrObjects(objects, read_only=True)
+    return view(objects, read_catalogue(objects))
+
+
+def view(objects: Objects, catalogue: Catalogue) -> xr.DataTree:
+    source: Any = ZarrObjects(objects, catalogue)
     run = xr.open_datatree(source, engine="zarr", chunks={}, consolidated=True, zarr_format=3)
-    run.attrs["store"] = str(objects.root) if isinstance(objects, Folder) else objects.name
+    run.attrs |= {"store": objects.url, "run_id": catalogue.run_id}
     return run
 
 
@@ -29,27 +34,27 @@ def as_run(run: xr.DataTree | Location) -> xr.DataTree:
 
 def read_root(objects: Objects) -> dict[str, Any]:
     """The root metadata: the run's attributes and the shape of every array."""
-    data = objects.get(ROOT)
-    if data is None:
-        raise InputError(f"There is no run at {objects.name}. Check the path, or start one with `raysampler run`.")
+    return read_catalogue(objects).root
+
+
+def reachable(store: str, run_id: str, draws: int) -> bool:
+    """Whether this machine finds that run, with at least that many draws, under the store's name."""
     try:
-        root = json.loads(data)
-        version = int(root["attributes"]["format_version"])
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{objects.name} is not a raysampler store. Check the path.") from None
-    if version > FORMAT_VERSION:
-        raise InputError(f"{objects.name} has store format {version}, newer than {FORMAT_VERSION}. Upgrade raysampler.")
-    return root
+        found = read_catalogue(locate(store, patience=5))
+    except (InputError, OSError):
+        return False
+    return found.run_id == run_id and found.draws >= draws
 
 
-def visible_draws(root: dict[str, Any]) -> int:
-    """The draws of each chain that readers see."""
-    return root["consolidated_metadata"]["metadata"]["posterior/draw"]["shape"][0]
-
-
-def read_table(objects: Objects, name: str) -> pd.DataFrame:
-    """One of the input tables kept with the run."""
-    data = objects.get(table_key(name))
-    if data is None:
-        raise InputError(f"{objects.name} has lost {table_key(name)}. Copy the whole store again.")
-    return pd.read_parquet(io.BytesIO(data))
+def read_table(objects: Objects, name: str, run_id: str | None = None) -> pd.DataFrame:
+    """One of the input tables kept with the run, which must still be the one with `run_id`."""
+    catalogue, key = read_catalogue(objects), table_key(name)
+    if run_id not in (None, catalogue.run_id):
+        raise InputError(f"The run in {objects.name} has been replaced since it was opened. Open the store again.")
+    data = objects.get(key)
+    try:
+        if data is not None and catalogue.holds(key, data):
+            return pd.read_parquet(io.BytesIO(data))
+    except (pa.ArrowException, OSError):
+        pass
+    raise damaged(objects.name, key, describe(data))

@@ -76,6 +76,8 @@ def test_a_plain_class_gets_every_command(fitted, command, tmp_path):
     command("report", "--heading", "My own", "run.zarr", "-o", "page.html", *FULL)
     page = (tmp_path / "page.html").read_text()
     assert "<h3>My own</h3>" in page and "The &lt;data&gt; vary" in page and "<th>&lt;b&gt;</th>" in page
+    assert "<th>mean</th><td>100.0%</td><td>exact draw</td>" in page
+    command("resume", "run.zarr", "--draws=30", "--no-ray", *FULL)
 
     result = rs.validate("run.toml", warmup=0, draws=50, ray=False)
     scores = result.scores.loc["all"]

@@ -51,6 +51,8 @@ class Hosts:
         self.address = f"{self.ips['head']}:{self.port}"
         self.private = folder / "private"
         self.private.mkdir()
+        # A name for that folder that means another place to a worker, even on loopback.
+        self.unshared = self.private if self.isolated else Path("/proc/self/cwd")
         (folder / "ray_bootstrap_config.yaml").write_text("{}")
         self.env = environment(
             HOME=str(folder),
@@ -78,10 +80,11 @@ class Hosts:
         return ["ip", "netns", "exec", self._namespace(name), *command]
 
     def start(self, name, command, **options):
+        options.setdefault("cwd", self.private if name == "head" and "--block" not in command else self.folder)
         return self.stack.enter_context(started(self.command(name, command), env=self.env, **options))
 
     def run(self, command, **options):
-        command = list(map(str, self.command("head", command)))
+        command, options = list(map(str, self.command("head", command))), {"cwd": self.private} | options
         done = subprocess.run(command, env=self.env, capture_output=True, text=True, timeout=600, **options)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout

@@ -19,7 +19,7 @@ from tests.support.small import digest, thin_for
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Ray clusters run on Linux")
 
 DIGEST = "import sys, raysampler as rs; from tests.support.small import digest; "
-DIGEST += "print(digest(rs.open_run(sys.argv[1])['posterior'].data_vars))"
+DIGEST += "rs.verify(sys.argv[1]); print(digest(rs.open_run(sys.argv[1])['posterior'].data_vars))"
 
 
 @pytest.fixture(scope="module")
@@ -45,13 +45,19 @@ class Run:
         self.options = [f"--{key}={value}" for key, value in settings.items()]
 
     def start(self, name, *options):
-        """Start sampling into S3, and return once both chains have a checkpoint."""
-        self.store, self.log = f"s3://draws/{name}.zarr", self.hosts.folder / f"{name}.log"
+        """Start sampling, and return once both chains have a checkpoint. Workers reach S3, but not the head's disk."""
+        name = f"{name}-{self.way}"
+        self.store = f"s3://draws/{name}.zarr" if self.way == "direct" else self.hosts.unshared / f"{name}.zarr"
+        self.log, folder = self.hosts.folder / f"{name}.log", self.hosts.private / f"{name}.zarr"
         command = [*COMMAND, "run", self.folder, "--store", self.store, "--address", self.hosts.address]
         with self.log.open("w") as output:
             self.driver = self.hosts.start("head", [*command, *self.options, *options], stdout=output, stderr=output)
         keys = [f"{name}.zarr/raysampler/checkpoints/{chain}.npz" for chain in (0, 1)]
-        wait_for(lambda: all(key in self.requests() for key in keys) or self.driver.poll() is not None)
+
+        def saved(key):
+            return key in self.requests() or (folder.parent / key).exists()
+
+        wait_for(lambda: all(map(saved, keys)) or self.driver.poll() is not None)
         assert self.driver.poll() is None, self.log.read_text()
 
     def requests(self):
@@ -63,14 +69,14 @@ class Run:
         def find():
             for name in ("first", "second"):
                 for actor in actors(self.hosts.nodes[name].pid):
-                    if "advance" in " ".join(actor.cmdline()):
-                        return name, actor
+                    return name, actor
 
         return wait_for(find, 60)
 
     def finish(self):
         assert self.driver.wait(400) == 0, self.log.read_text()
         self.check(self.store)
+        assert ("relayed" in self.log.read_text()) == (self.way == "relay")
         return self.log.read_text()
 
     def check(self, store):
@@ -78,8 +84,17 @@ class Run:
 
 
 @pytest.fixture(scope="module")
-def run(hosts):
+def prepared(hosts):
     return Run(hosts)
+
+
+@pytest.fixture(params=["direct", pytest.param("relay", marks=pytest.mark.long)])
+def run(prepared, hosts, request):
+    for name in ("first", "second"):  # a test may have killed one, or Ray written it off
+        if hosts.nodes[name].poll() is not None:
+            hosts.start_node(name)
+    prepared.way = request.param
+    return prepared
 
 
 def test_namespaces_have_no_way_out(hosts):
@@ -102,6 +117,7 @@ def test_a_killed_driver_then_resume(run, hosts):
     run.check(run.store)
 
 
+@pytest.mark.parametrize("run", ["direct"], indirect=True)
 def test_s3_answers_503_for_a_while(run, hosts):
     run.start("outage")
     (hosts.folder / "outage").touch()
@@ -110,16 +126,17 @@ def test_s3_answers_503_for_a_while(run, hosts):
     finally:
         (hosts.folder / "outage").unlink()
     run.finish()
-    assert "503 /draws/outage.zarr" in run.requests()
+    assert "503 /draws/outage-direct.zarr" in run.requests()
 
 
+@pytest.mark.parametrize("run", ["relay"], indirect=True)
 def test_a_submitted_job_writes_to_a_path_that_workers_cannot_see(run, hosts):
     store = hosts.private / "job.zarr"
     submit = ["ray", "job", "submit", f"--address=http://127.0.0.1:{hosts.dashboard}", f"--working-dir={run.folder}"]
     said = hosts.run(
         [*submit, "--", "raysampler", "run", "run.toml", f"--store={store}", "--address=auto", *run.options]
     )
-    assert "succeeded" in said
+    assert "succeeded" in said and ("relayed" in said) == hosts.isolated
     run.check(store)
 
 
@@ -131,9 +148,6 @@ def test_a_node_cut_off_that_returns(run, hosts):
 
 
 def test_a_killed_node_and_one_that_arrives(run, hosts):
-    for name in ("first", "second"):  # Ray may have written off the node that was cut off
-        if hosts.nodes[name].poll() is not None:
-            hosts.start_node(name)
     run.start("node")
     run.busy_worker()
     for name in ("first", "second"):
@@ -142,6 +156,7 @@ def test_a_killed_node_and_one_that_arrives(run, hosts):
     assert "restarts from its checkpoint" in run.finish()
 
 
+@pytest.mark.parametrize("run", ["direct"], indirect=True)
 def test_an_impossible_request_is_an_error(run, hosts):
     command = [*COMMAND, "run", run.folder, "--store=s3://draws/large", f"--address={hosts.address}", "--threads=64"]
     driver = hosts.start("head", command, stderr=subprocess.PIPE)

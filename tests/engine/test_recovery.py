@@ -3,7 +3,7 @@
 import pytest
 
 import raysampler as rs
-from raysampler.engine import actors, coordinator
+from raysampler.engine import actors, roster
 from raysampler.engine.cluster import available_cores, connect
 from raysampler.engine.progress import Progress
 from raysampler.engine.tasks import run_tasks
@@ -28,7 +28,7 @@ def test_one_fault_changes_no_draw(tmp_path, fault):
 
 
 def test_retries_are_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(coordinator, "MAX_FAILURES", 2)
+    monkeypatch.setattr(roster, "MAX_FAILURES", 2)
     with pytest.raises(rs.SamplingError, match=r"Chain 0 failed 2 times after sweep \d+: its process or machine"):
         rs.sample(Faulty("die", 60), tmp_path / "run", **SETTINGS | {"chains": 1})
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from raysampler import Variable
+from raysampler import Sweep, Variable
 
 
 class Counter:
@@ -86,3 +86,60 @@ class Faulty(Autoregression):
             if isinstance(self.fault, signal.Signals):
                 os.kill(self.driver, self.fault)
         super().sweep(state, sweep)
+
+
+class Interrupting(Autoregression):
+    """Presses Ctrl-C at one sweep of one chain."""
+
+    def __init__(self, chain, at, seed):
+        super().__init__()
+        self.key = Sweep(seed, chain, at).key("x")
+
+    def sweep(self, state, sweep):
+        if sweep.key("x") == self.key:
+            signal.raise_signal(signal.SIGINT)
+        super().sweep(state, sweep)
+
+
+class TwoModes:
+    """A random walk on an even mixture of two unit normals that are `gap` apart."""
+
+    def __init__(self, gap):
+        self.gap = gap
+
+    def variables(self):
+        return {"x": Variable(), "origin": Variable(identified=False)}
+
+    def coords(self):
+        return {}
+
+    def start(self, sweep):
+        x = sweep.rng("x").normal(size=()) * (1 + self.gap / 2)
+        return {"x": x, "origin": x}
+
+    def sweep(self, state, sweep):
+        sweep.step("walk", self.walk, state, sweep)
+
+    def walk(self, state, sweep):
+        rng = sweep.rng("x")
+        both = state["x"] + np.array([0, 2.4 * rng.normal()])
+        old, new = np.logaddexp(-((both - self.gap / 2) ** 2) / 2, -((both + self.gap / 2) ** 2) / 2)
+        sweep.tally(accepted := int(np.log(rng.random()) < new - old))
+        state["x"] = both[accepted]
+
+    def record(self, state, sweep, names):
+        return state
+
+
+class Aliased(Autoregression):
+    """Its state has one array under two names, views into it, and a plain number."""
+
+    def start(self, sweep):
+        whole = sweep.rng("x").normal(size=(self.width, 2))
+        return {"whole": whole, "again": whole, "x": whole[:, 1], "reversed": whole[::-1, 0], "label": 0.1}
+
+    def sweep(self, state, sweep):
+        state["again"] += sweep.rng("x").normal(size=(self.width, 2))
+        state["x"] += state["reversed"]
+        state["whole"] *= 0.5
+        state["label"] = float(np.float32(1.1) * state["label"] + 0.01) % 1
