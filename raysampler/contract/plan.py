@@ -26,7 +26,11 @@ _ALWAYS_TIMED = 16
 class Late(NamedTuple):
     """An argument that is taken from each sweep."""
 
-    value: Callable[[Sweep], object]
+    value: Callable[[Sweep], Any]
+
+
+class _Key(Late):
+    """A step's key. Two steps' keys differ by the same bits in every sweep, which spares a call for each."""
 
 
 class _Call(NamedTuple):
@@ -48,6 +52,7 @@ class Plan:
         self.state = state
         self._calls: list[_Call] = []
         self._late: list[tuple[list[Any], int, Callable[[Sweep], object]]] = []
+        self._keys: list[tuple[list[Any], int, int]] = []
         self._zeros: list[np.ndarray] = []
         self._steps: list[_Step] = []
         self._runs = 0
@@ -62,7 +67,7 @@ class Plan:
 
     def key(self, step: str, repeat: int = 0) -> Late:
         """Stands for `sweep.key(step, repeat)`."""
-        return Late(operator.methodcaller("key", step, repeat))
+        return _Key(operator.methodcaller("key", step, repeat))
 
     def zeros(self, *shape: int) -> np.ndarray:
         """An array that is zero at the start of every run."""
@@ -77,6 +82,9 @@ class Plan:
         self._add(_Call(kernel, [turns[0], turns[-1], *arguments], turns))
 
     def run(self, sweep: Sweep) -> None:
+        own = sweep.key("meter")
+        for arguments, place, difference in self._keys:
+            arguments[place] = own ^ difference
         for arguments, place, value in self._late:
             arguments[place] = value(sweep)
         for array in self._zeros:
@@ -86,7 +94,7 @@ class Plan:
             self._calls = [_typed(call) for call in self._calls]
         if self._steps and sweep.index <= _ALWAYS_TIMED:
             self._run_timed(sweep, 1)
-        elif self._steps and sweep.key("meter") % _TIMED_ONE_IN == 0:  # a hash, so in step with no period or thinning
+        elif self._steps and own % _TIMED_ONE_IN == 0:  # a hash, so in step with no period or thinning
             self._run_timed(sweep, _TIMED_ONE_IN)
         else:
             _make(self._calls, sweep.threads)
@@ -104,7 +112,12 @@ class Plan:
 
     def _add(self, call: _Call) -> None:
         self._calls.append(call)
-        self._late += [(call.arguments, at, a.value) for at, a in enumerate(call.arguments) if isinstance(a, Late)]
+        for place, argument in enumerate(call.arguments):
+            if isinstance(argument, _Key):
+                any_sweep = Sweep(0, 0, 0)
+                self._keys.append((call.arguments, place, any_sweep.key("meter") ^ argument.value(any_sweep)))
+            elif isinstance(argument, Late):
+                self._late.append((call.arguments, place, argument.value))
 
 
 def _make(calls: list[_Call], threads: int) -> None:

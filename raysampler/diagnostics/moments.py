@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from raysampler.diagnostics.nested import check_superchains, ess_of_means, nested_rhat
-from raysampler.numerics.jit import lean
 
 MAX_BATCHES = 32
 
@@ -16,13 +15,15 @@ def batch_size(draws: int) -> int:
     return 2 ** (draws // MAX_BATCHES).bit_length()
 
 
-@lean
 def _accumulate(offsets: np.ndarray, sums: np.ndarray) -> None:
-    """Add `offsets` (draw, parameter) and their squares to `sums` (2, parameter)."""
-    for row in offsets:
-        for k in range(len(row)):
-            sums[0, k] += row[k]
-            sums[1, k] += row[k] * row[k]
+    """Add `offsets` (draw, parameter) and their squares to `sums` (2, parameter), in the order of the draws.
+
+    NumPy sums in order along any axis but the last. A kernel would hold up a chain's sweeps while it loaded.
+    """
+    terms = np.empty((len(offsets) + 1, *sums.shape))
+    terms[0], terms[1:, 0] = sums, offsets
+    np.square(offsets, out=terms[1:, 1])
+    terms.sum(axis=0, out=sums)
 
 
 @dataclass
@@ -45,7 +46,7 @@ class Moments:
             size = batch_size(self.draws)
             batch, filled = divmod(self.draws, size)
             offsets, values = values[: size - filled] - self.origin, values[size - filled :]
-            _accumulate(np.ascontiguousarray(offsets), self.sums[batch])
+            _accumulate(offsets, self.sums[batch])
             self.draws += len(offsets)
             if self.draws == MAX_BATCHES * size:
                 merged = self.sums[0::2] + self.sums[1::2]
