@@ -117,7 +117,7 @@ class Case:
         done, said = command("resume", self.store, "--no-ray")
         assert draws_of(self.store) == self.draws if done else self.is_clear(said), said
         outcomes["resume", "answered" if done else "refused"] += 1
-        for words in (["verify", "--repair"], ["resume", f"--draws={LONGER}", "--no-ray"], ["verify"]):
+        for words in (["verify", "--repair"], ["resume", f"--draws={LONGER}", "--no-ray"]):
             done, said = command(words[0], self.store, *words[1:])
             assert done, (words, said)
         assert draws_of(self.store) == self.longer

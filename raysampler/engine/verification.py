@@ -1,6 +1,7 @@
 """Checks every object of a store, and repairs what is not as the run wrote it."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 from raysampler.engine import likeness
@@ -11,7 +12,7 @@ from raysampler.engine.redrawing import Redrawing
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import InputError, SamplingError
 from raysampler.store import mending
-from raysampler.store.catalogue import describe
+from raysampler.store.catalogue import describe, salvage
 from raysampler.store.inspection import Inspection
 from raysampler.store.keys import MILESTONES, PROGRESS, checkpoint_key
 from raysampler.store.locks import exclusive
@@ -54,19 +55,18 @@ def verify(
     With `repair`, put those right, drawing damaged draws again bit for bit. That needs `model` for your own class.
     """
     objects = locate(store)
-    inspection = _inspect(objects)
-    found = dict(inspection.faults)
-    if found and repair:
-        try:
-            with exclusive(objects) as lease:
-                _repair(lease.objects, model, threads, print if progress else _ignore)
-        except OSError as error:
-            if isinstance(error, InputError):
-                raise
-            raise SamplingError(
-                f"Cannot write to {objects.name}: {error.strerror or error}. Mend that first."
-            ) from None
-        inspection = _inspect(objects)
+    salvage(objects)  # no lock is left in a place that has no run
+    found: dict[str, str] = {}
+    try:
+        with exclusive(objects) if repair else nullcontext() as lease:
+            inspection = _inspect(objects)
+            if lease and (found := inspection.faults):
+                _repair(lease.objects, inspection, model, threads, print if progress else _ignore)
+                inspection = _inspect(objects)
+    except InputError:
+        raise
+    except OSError as error:
+        raise SamplingError(f"Cannot use {objects.name}: {error.strerror or error}. Mend that first.") from None
     if inspection.faults:
         cure = f"`raysampler verify {objects.name} --repair` mends what it can."
         cure = "The store has no sound copy of these, so put them back from a backup." if repair else cure
@@ -84,8 +84,9 @@ def _inspect(objects: Place) -> Inspection:
     return inspection
 
 
-def _repair(objects: Place, model: GivenModel, threads: int, say: Callable[[str], None]) -> None:
-    inspection = _inspect(objects)
+def _repair(
+    objects: Place, inspection: Inspection, model: GivenModel, threads: int, say: Callable[[str], None]
+) -> None:
     catalogue = inspection.catalogue
     mending.mend(objects, inspection)
     mending.drop_bad_milestones(objects, inspection)

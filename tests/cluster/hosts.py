@@ -1,4 +1,4 @@
-"""A head and two workers: in network namespaces that reach only each other, or without root on loopback."""
+"""A head, two workers and a mock S3: in network namespaces that reach only each other, or without root on loopback."""
 
 import os
 import secrets
@@ -15,7 +15,8 @@ import yaml
 
 from tests.support.processes import REPOSITORY, environment, family, kill_tree, started, wait_for
 
-NAMES = ("head", "first", "second")
+NODES = ("head", "first", "second")
+NAMES = (*NODES, "bucket")
 
 
 def can_isolate():
@@ -61,14 +62,14 @@ class Hosts:
             RAY_AUTH_TOKEN=secrets.token_hex(32),
             RAY_USAGE_STATS_ENABLED="0",
             RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=str(int(self.isolated)),
-            **s3_variables(f"http://{self.ips['head']}:{s3_port}"),
+            **s3_variables(f"http://{self.ips['bucket']}:{s3_port}"),
         )
         if self.isolated:
             self._wire()
         self.start(
-            "head", [sys.executable, Path(__file__).with_name("s3_server.py"), self.ips["head"], s3_port, folder]
+            "bucket", [sys.executable, Path(__file__).with_name("s3_server.py"), self.ips["bucket"], s3_port, folder]
         )
-        for name in NAMES:
+        for name in NODES:
             self.start_node(name)
         wait_for((folder / "s3.log").exists)
 

@@ -23,8 +23,7 @@ def raysampler(*arguments, expect=0, **options):
         [*COMMAND, *map(str, arguments)],
         capture_output=True,
         text=True,
-        timeout=900,
-        **{"env": environment()} | options,
+        **{"env": environment(), "timeout": 900} | options,
     )
     assert done.returncode == expect, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
