@@ -6,6 +6,7 @@ usage: python -m scripts.damage [--rounds 500] [--seed 0] [--s3]      from the t
 """
 
 import argparse
+import hashlib
 import io
 import os
 import random
@@ -27,7 +28,6 @@ from raysampler.store import layout
 from raysampler.store.objects import Place, locate
 from tests.cluster.hosts import free_port, s3_variables
 from tests.support.processes import REPOSITORY, started, wait_for
-from tests.support.small import digest
 
 EARLIER, DRAWS, LONGER = 5, 10, 12
 FAULTS = ("delete", "truncate", "swap", "roll back")
@@ -50,8 +50,11 @@ def content(place: Place) -> dict[str, bytes]:
 
 
 def draws_of(store: str) -> str:
-    run = rs.open_run(store)
-    return digest({f"{group}/{name}": each for group in run.children for name, each in run[group].data_vars.items()})
+    total = hashlib.sha256()
+    for _, group in sorted(rs.open_run(store).compute().children.items()):
+        for _, values in sorted(group.variables.items()):
+            total.update(values.to_numpy().tobytes())
+    return total.hexdigest()
 
 
 class Case:

@@ -138,7 +138,7 @@ def _continue(
         catalogue = inspection.catalogue
         stored = Sampling.model_validate(catalogue.sampling)
         sampling = _revised(objects.name, catalogue, stored, draws, chains, asked)
-        job = None if model is None else Job(load_model(objects.url, model), sampling, execution.threads)
+        job = None if model is None else Job(load_model(objects.url, model), sampling, execution.threads, catalogue)
         saved = [record.checkpoint.snapshot for record in inspection.chains if record.checkpoint]
         doubt = job and likeness.check_same(job, objects, catalogue, saved)
         earlier = Progress.read(objects, catalogue)
@@ -146,7 +146,7 @@ def _continue(
         if earlier.phase == "finished" and same:
             _conclude(Display(sampling, progress), Verdict.from_json(earlier.verdict), objects.name, catalogue)
             return
-        job = job or Job(load_model(objects.url), sampling, execution.threads)
+        job = job or Job(load_model(objects.url), sampling, execution.threads, catalogue)
         capacity.check_disk(job, objects, catalogue.draws * catalogue.chains // sampling.chains)
         with machines(job, execution) as workers:
             catalogue = mending.seal(lease.objects, inspection)

@@ -6,6 +6,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,9 @@ from raysampler.contract.model import Model, Sweep
 from raysampler.contract.steps import Meter, StepTotals
 from raysampler.engine.origin import for_workers
 from raysampler.engine.sampling import Sampling
+from raysampler.store.catalogue import Catalogue
 from raysampler.store.checkpoints import Snapshot
+from raysampler.store.layout import Layout
 from raysampler.store.states import freeze, thaw
 
 BATCH_BYTES = 2**26
@@ -36,11 +39,11 @@ class ModelError(Exception):
 class Job:
     """What all chains of a run share."""
 
-    def __init__(self, model: Model, sampling: Sampling, threads: int = 1) -> None:
+    def __init__(self, model: Model, sampling: Sampling, threads: int = 1, stored: Catalogue | None = None) -> None:
         self.model = model
         self.sampling = sampling
         self.threads = threads
-        self.layout = sampling.layout(model)
+        self.layout = _stored_layout(model, stored) if stored else sampling.layout(model)
         self.paths = self.layout.paths()
         self.watched = {
             name: _spread(math.prod(self.layout.shape(name)))
@@ -163,6 +166,16 @@ def one_blas_thread(blas: ThreadpoolController) -> Iterator[None]:
             _blas_users -= 1
             if not _blas_users:
                 _blas_limits.close()
+
+
+def _stored_layout(model: Model, stored: Catalogue) -> Layout:
+    """A run keeps the variables that it began with, though a later release may store or judge others."""
+    variables = {}
+    for name, variable in model.variables().items():
+        if grid := stored.grids.get(f"{variable.group}/{name}"):
+            identified = bool(stored.nodes[grid.path]["attributes"]["identified"])
+            variables[name] = replace(variable, dtype=grid.dtype.str, identified=identified)
+    return Layout.of(variables, model.coords())
 
 
 def _spread(size: int) -> np.ndarray:

@@ -58,7 +58,7 @@ def difference(job: Job, objects: Objects, catalogue: Catalogue) -> str | None:
             if not shared or not _same_table(inputs.tables[name], read_table(objects, name)):
                 return f"its table '{name}' differs"
         return None
-    groups = {group: layout.label(layout.empty(1, 0), group).coords.to_dataset() for group in ("posterior",)}
+    groups = {"posterior": layout.label(layout.empty(1, 0), "posterior").coords.to_dataset()}
     for group, data in (groups | dict(getattr(job.model, "datasets", dict)())).items():
         for name, variable in plain_text(data.drop_vars(["chain", "draw"], errors="ignore")).variables.items():
             if group in run.children and not _same_values(variable, run[group].variables.get(name)):

@@ -97,7 +97,7 @@ def _repair(
     damaged = {n: record for n, record in enumerate(inspection.chains) if record.spoilt or record.lost is not None}
     if not damaged:
         return
-    job = Job(load_model(objects.url, model), Sampling.model_validate(catalogue.sampling), threads)
+    job = Job(load_model(objects.url, model), Sampling.model_validate(catalogue.sampling), threads, catalogue)
     if model is not None:
         sound = [record.checkpoint.snapshot for record in inspection.chains if record.checkpoint]
         likeness.check_same(job, objects, catalogue, sound)

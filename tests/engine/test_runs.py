@@ -200,6 +200,15 @@ def test_arrays_that_share_memory_still_do_after_a_resume(store):
     assert_same_draws(rs.resume(store, model=Aliased(), draws=40, ray=False), bare_draws(Aliased(), **SHORT))
 
 
+def test_a_run_keeps_its_variables_when_a_later_version_of_the_model_has_others(store):
+    class Later(Autoregression):
+        def variables(self):
+            return {"new": rs.Variable(), **super().variables(), "label": rs.Variable()}
+
+    rs.sample(Autoregression(), store, ray=False, **SHORT | {"draws": 10})
+    assert_same_draws(rs.resume(store, model=Later(), draws=40, ray=False), bare_draws(Autoregression(), **SHORT))
+
+
 def test_steps_are_counted_over_a_resume(store):
     rs.sample(TwoModes(0), store, ray=False, **SHORT | {"draws": 10})
     rs.resume(store, model=TwoModes(0), draws=40, ray=False)

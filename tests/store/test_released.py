@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import raysampler as rs
+from raysampler.engine.environment import environment
 from raysampler.models.registry import KINDS
 from tests.store.released.write import DRAWS, fingerprints
+from tests.support.toys import Counter
 
-RELEASES = ["0.1.0"]
+RELEASES = ["0.1.0", "0.2.0"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -20,8 +22,51 @@ def test_a_released_store_opens_and_resumes(release, kind, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("released") / f"{release}.zip", tmp_path)
     store, expected = tmp_path / f"{kind}.zarr", json.loads((tmp_path / f"{kind}.json").read_text())
     assert fingerprints(rs.open_run(store)) == expected
+    assert not rs.verify(store).checksums
 
     longer = rs.resume(store, draws=2 * DRAWS, ray=False, progress=False)
     assert fingerprints(longer) == expected
     assert longer["posterior"].sizes["draw"] == 2 * DRAWS
     assert all(np.isfinite(values).all() for values in longer["posterior"].data_vars.values())
+    assert rs.verify(store).checksums
+
+
+def swap(one, other):
+    first = one.read_bytes()
+    one.write_bytes(other.read_bytes())
+    other.write_bytes(first)
+
+
+DAMAGE = {
+    "a lost chunk": lambda store: (store / "posterior/h/c/1/0").unlink(),
+    "a torn chunk": lambda store: (store / "posterior/h/c/1/0").write_bytes(b"torn"),
+    "swapped chunks": lambda store: swap(store / "posterior/h/c/0/0", store / "posterior/h/c/1/0"),
+    "swapped checkpoints": lambda store: swap(*store.glob("raysampler/checkpoints/*")),
+    "a lost checkpoint": lambda store: (store / "raysampler/checkpoints/0.npz").unlink(),
+}
+
+
+@pytest.mark.parametrize("fault", DAMAGE)
+def test_damage_to_a_released_store_is_found_and_never_covered_with_other_draws(fault, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("released") / "0.2.0.zip", tmp_path)
+    store, expected = tmp_path / "polls.zarr", json.loads((tmp_path / "polls.json").read_text())
+    DAMAGE[fault](store)
+    for command in (rs.verify, lambda store: rs.resume(store, draws=2 * DRAWS, ray=False)):
+        with pytest.raises(rs.InputError, match="is damaged"):
+            command(store)
+    try:
+        rs.verify(store, repair=True)
+    except rs.InputError as error:  # allowed only where this machine's arithmetic is not the store's
+        made = json.loads(json.loads((store / "zarr.json").read_text())["attributes"]["environment"])
+        assert "bit for bit" in str(error) and made | {"raysampler": rs.__version__} != environment()
+    else:
+        assert fingerprints(rs.resume(store, draws=2 * DRAWS, ray=False, progress=False)) == expected
+
+
+def test_a_released_store_that_has_lost_its_root_is_left_alone(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("released") / "0.2.0.zip", tmp_path)
+    (tmp_path / "polls.zarr/zarr.json").unlink()
+    before = sorted(tmp_path.rglob("*"))
+    with pytest.raises(rs.InputError, match="zarr.json is missing"):
+        rs.sample(Counter(), tmp_path / "polls.zarr", ray=False, overwrite=True)
+    assert sorted(tmp_path.rglob("*")) == before
