@@ -62,7 +62,7 @@ class Case:
 
     def __init__(self, kind: str, store: str, scratch: Path, reports: bool) -> None:
         self.store, self.place, self.scratch = store, locate(store), scratch
-        model, _ = model_class(kind).calibration_case(np.random.default_rng(0))
+        model = model_class(kind).from_inputs(model_class(kind).calibration_case(np.random.default_rng(0))[0].inputs)
         with mock.patch.multiple(layout, CHUNK_BYTES=2048, REWRITE_BYTES=2048), redirect_stderr(io.StringIO()):
             rs.sample(model, store, chains=2, warmup=4, draws=EARLIER, ray=False)
         self.earlier = content(self.place)

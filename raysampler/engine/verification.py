@@ -12,9 +12,9 @@ from raysampler.engine.redrawing import Redrawing
 from raysampler.engine.sampling import Sampling
 from raysampler.errors import InputError, SamplingError
 from raysampler.store import mending
-from raysampler.store.catalogue import describe, salvage
+from raysampler.store.catalogue import describe, manifest_lags, salvage
 from raysampler.store.inspection import Inspection
-from raysampler.store.keys import MILESTONES, PROGRESS, checkpoint_key
+from raysampler.store.keys import MANIFEST, MILESTONES, PROGRESS, ROOT, checkpoint_key
 from raysampler.store.locks import exclusive
 from raysampler.store.objects import Location, Place, locate
 
@@ -78,9 +78,14 @@ def verify(
 
 def _inspect(objects: Place) -> Inspection:
     inspection = Inspection(objects)
+    phase = Progress.read(objects, inspection.catalogue).phase
     # Of a run that has just finished, the progress can be newer than the catalogue.
-    if all(Progress.read(objects, each).phase == "unknown" for each in (inspection.catalogue, None)):
+    if phase == "unknown" and (
+        {ROOT, MANIFEST} & inspection.faults.keys() or Progress.read(objects).phase == "unknown"
+    ):
         inspection.faults[PROGRESS] = describe(objects.get(PROGRESS))
+    if phase == "finished" and manifest_lags(objects, inspection.catalogue):
+        inspection.faults[MANIFEST] = "is older than the run"
     return inspection
 
 

@@ -170,6 +170,12 @@ def salvage(objects: Objects) -> tuple[Catalogue, dict[str, str]]:
     raise InputError(f"{objects.name} is not a raysampler store. Check the path.")
 
 
+def manifest_lags(objects: Objects, catalogue: Catalogue) -> bool:
+    """As it may for a moment in a live run, or after a kill."""
+    copy = parse_manifest(objects.get(MANIFEST))
+    return copy is not None and copy.standing() < catalogue.standing()
+
+
 def describe(wrong: bytes | None) -> str:
     return "is missing" if wrong is None else "is not what the run wrote"
 

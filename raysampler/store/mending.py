@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from raysampler.store.catalogue import Catalogue, read_spare
+from raysampler.store.catalogue import Catalogue, manifest_lags, read_spare
 from raysampler.store.checkpoints import Checkpoint
 from raysampler.store.chunks import counting_chunk
 from raysampler.store.inspection import Inspection
@@ -15,6 +15,8 @@ def seal(objects: Objects, inspection: Inspection) -> Catalogue:
     """Give a whole store of an earlier release its ledgers and checksums. It counts as sealed once its root is."""
     catalogue = inspection.catalogue
     if catalogue.contents:
+        if manifest_lags(objects, catalogue):
+            put_root(objects, catalogue)
         return catalogue
     for number, record in enumerate(inspection.chains):
         saved = Checkpoint.decode(objects.get(checkpoint_key(number)))
