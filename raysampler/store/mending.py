@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from raysampler.store.catalogue import Catalogue, manifest_lags, read_spare
+from raysampler.store.catalogue import Catalogue, encode, manifest_lags, read_spare
 from raysampler.store.checkpoints import Checkpoint
 from raysampler.store.chunks import counting_chunk
 from raysampler.store.inspection import Inspection
@@ -12,7 +12,7 @@ from raysampler.store.publishing import node_bytes, put_root
 
 
 def seal(objects: Objects, inspection: Inspection) -> Catalogue:
-    """Give a whole store of an earlier release its ledgers and checksums. It counts as sealed once its root is."""
+    """Give a whole store of an earlier release its ledgers and checksums. They count once the manifest is there."""
     catalogue = inspection.catalogue
     if catalogue.contents:
         if manifest_lags(objects, catalogue):
@@ -27,7 +27,8 @@ def seal(objects: Objects, inspection: Inspection) -> Catalogue:
     fixed = _fixed(objects, catalogue)
     catalogue = catalogue.sealed(fixed)
     objects.put(SPARE, catalogue.spare(fixed))
-    put_root(objects, catalogue)
+    objects.put(MANIFEST, catalogue.manifest())
+    objects.put(ROOT, encode(catalogue.root))
     return catalogue
 
 
