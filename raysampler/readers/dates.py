@@ -17,6 +17,12 @@ _SERIAL = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # 1982 to 2091: other programs'
 _SERIAL_ZERO = date(1899, 12, 30)
 
 
+def month_number(word: str) -> int:
+    """1 to 12 for a month's English name, or its first three letters or more. Otherwise 0."""
+    word = word.casefold().removesuffix(".")
+    return next((number for number, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)), 0)
+
+
 def _readings(text: str) -> dict[str, date]:
     """The date that the text means under each order. One that can only be read one way has it under all three."""
     text = _WEEKDAY.sub("", _TIME.sub("", text.casefold()))
@@ -30,11 +36,11 @@ def _readings(text: str) -> dict[str, date]:
     found = {}
     for order in _ORDERS:
         day, month, year = (parts[order.index(letter)] for letter in "dmy")
-        named = [str(number + 1) for number, name in enumerate(_MONTHS) if len(month) > 2 and name.startswith(month)]
-        if re.fullmatch(r"\d\d? \d\d? (\d\d|\d{4})", f"{day} {named[0] if named else month} {year}"):
+        month = str(month_number(month) or month)
+        if re.fullmatch(r"\d\d? \d\d? (\d\d|\d{4})", f"{day} {month} {year}"):
             century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
             try:
-                found[order] = date(century + int(year), int(named[0] if named else month), int(day))
+                found[order] = date(century + int(year), int(month), int(day))
             except ValueError:
                 continue
     if parts[1].isalpha() and "dmy" in found:  # spreadsheets write 05-Jun-08 with the day first in every country

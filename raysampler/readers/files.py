@@ -163,6 +163,8 @@ def open_file(source: Any, name: str, encoding: str | None = None) -> File:
             archive = zipfile.ZipFile(io.BytesIO(content))
             check_unpacked(origin, size, sum(member.file_size for member in archive.infolist()))
             members = [member for member in archive.namelist() if not re.search(r"/$|^__MACOSX", member)]
+            if any(member.endswith("-Column-Metadata.csv") for member in members):  # as data.census.gov packs a table
+                members = [member for member in members if member.endswith("-Data.csv")] or members
             if "xl/workbook.xml" in members:
                 inner = inner.with_name("workbook.xlsx")
             elif len(members) == 1:

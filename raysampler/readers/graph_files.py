@@ -1,38 +1,51 @@
-"""The text formats of GeoDa and spdep (GAL, GWT), INLA and WinBUGS."""
+"""The text formats of GeoDa and spdep (GAL, GWT), INLA, WinBUGS and Matrix Market."""
 
+import io
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from raysampler.errors import InputError
 from raysampler.readers.files import File
 from raysampler.readers.ids import counted
 from raysampler.readers.layout import looks_numeric
-from raysampler.readers.limits import MAX_NODES, check_count, check_memory
+from raysampler.readers.limits import MAX_NODES, check_cells, check_count, check_memory, decoding
 from raysampler.readers.links import Links, numbered
 
 Line = tuple[int, list[str]]
 
-_HEADER = re.compile(r"(?:0 )?([0-9]{1,30})(?: ([^\d\s].*|.*[^\d\s.].*))?")
+# A flag, the number of nodes, the map's file and the variable that holds the ids. Only the number is always there.
+_HEADER = re.compile(r"(?:[01] (?=[0-9]+(?: |$)))?([0-9]{1,30})(?: (.*[^\d\s.].*))?")
+_MAP_FILE = re.compile(r"""\.(shp|dbf|gpkg|(geo)?json|csv)["']?$""", re.IGNORECASE)
 _NO_VARIABLE = frozenset({"unknown", "na", "none", "poly_id"})  # what writers put when the ids are row numbers
 _VECTOR = r"\b{}\s*(?:=|<-)\s*(?:c\s*\(([^()]*)\)|(\d+L?))"
 
 
 def read_graph_file(file: File) -> Links | None:
     """The file's links, or None if it is in none of these formats."""
-    head = re.sub(r"(?m)#.*", "", file.head()).strip()
+    if file.head().lstrip().lower().startswith("%%matrixmarket") or file.suffix == ".mtx":
+        return _read_matrix_market(file)
+    head = re.sub(r"(?m)(^|\s)#.*", "", file.head()).strip()
     if re.search(r"^list\s*\(|\b(adj|num)\s*(=|<-)\s*c\s*\(", head):
         return _read_winbugs(file)
     opening = " ".join(head.partition("\n")[0].split())
     header = _HEADER.fullmatch(opening)
-    usual = header and (opening.isdigit() or (opening.startswith("0 ") and len(opening.split()) > 3))
+    described = header and opening.startswith(("0 ", "1 ")) and len(opening.split()) > 3
+    usual = opening.isdigit() or described
     if file.suffix not in (".gal", ".gwt", ".kwt", ".graph") and not (usual and file.suffix not in (".csv", ".tsv")):
         return None
     check_memory(file.origin, 30 * len(file.utf8))
     numbered_lines = enumerate(file.utf8.decode().split("\n"), start=1)
     lines = [(number, words) for number, line in numbered_lines if (words := line.partition("#")[0].split())]
+    if (
+        not header
+        and (counts := re.findall(r"(?<!\S)[1-9][0-9]{0,8}(?!\S)", opening))
+        and _MAP_FILE.search(opening.split()[0])
+    ):
+        header = _HEADER.fullmatch(counts[0])  # the map's file comes first
     if not header or int(header[1]) == 0:
         raise InputError(f"{file.origin} starts with '{opening[:40]}'. A graph file starts with its number of nodes.")
     size = int(header[1])
@@ -42,8 +55,30 @@ def read_graph_file(file: File) -> Links | None:
         and all(len(words) == 3 for _, words in lines[1:])
     )  # fmt: skip
     links = _read_gwt(file.origin, lines[1:], size) if weighted else _read_lists(file, lines[1:], size)
-    links.named = bool(header[2]) and header[2].split()[-1].lower() not in _NO_VARIABLE
+    variable = (header[2] or "unknown").split()[-1]
+    links.named = variable.lower() not in _NO_VARIABLE and not _MAP_FILE.search(variable)
+    if links.named:
+        links.notes.append(f"its ids are those of the variable '{variable[:40]}'")
     return links
+
+
+def _read_matrix_market(file: File) -> Links:
+    from scipy.io import mminfo, mmread
+
+    # SciPy's parser is strict about spaces and line ends, and trusts the sizes that the file declares.
+    lines = [b" ".join(line.split()) for line in file.utf8.split(b"\n") if line.strip()]
+    text = b"\n".join([*lines[:1], *(line for line in lines[1:] if not line.startswith((b"%", b"#"))), b""])
+    with decoding(file.origin, "a Matrix Market file"):
+        rows, columns, entries, *_ = mminfo(io.BytesIO(text))
+        check_count(file.origin, max(rows, columns), MAX_NODES, "nodes")
+        check_cells(file.origin, 3 * entries)
+        if rows != columns or rows == 0:
+            raise InputError(f"{file.origin} is a {rows} by {columns} Matrix Market matrix. Give a square one.")
+        matrix = sparse.coo_array(mmread(io.BytesIO(text)))
+    if not np.isfinite(matrix.data).all():
+        raise InputError(f"{file.origin} holds NaN or infinity. Give 1 for neighbours and 0 for other pairs.")
+    links = Links(file.origin, "a Matrix Market file", numbered(rows), *matrix.nonzero(), named=False)
+    return links.weighted_by(matrix.data)
 
 
 def _read_lists(file: File, lines: list[Line], size: int) -> Links:

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.readers.ids import UNKNOWN, counted, header_key, id_key, listed, locate
+from raysampler.readers.ids import UNKNOWN, counted, header_key, id_key, listed, locate, respelling
 from raysampler.readers.layout import TOTAL, looks_numeric, require_rows, under_header
-from raysampler.readers.links import Ids, Links, numbered
+from raysampler.readers.links import Ids, Links, numbered, stranger_cure
 from raysampler.readers.numbers import MISSING
-from raysampler.readers.options import stating
 from raysampler.readers.table import Column, Table, blanked, match_ids
 
 _END = re.compile(r"(^|_)(a|b|i|j|x|y|u|v|from|to|source|target|origin|destination|left|right)($|_)|[12]$")
 _HEADING = re.compile(r"neighbou?r|focal|adjacent|(^|_)(id|area|node|fips|geoid|county|region|district)($|_)")
 _PERIODS = ("year", "congress", "period", "time")
 _WEIGHTS = ("weight", "weights", "w", "adjacent")
+_FLAG = re.compile(r"^(is_|are_)?(neighbou?rs?|contig\w*|adj\w*|touch\w*|link\w*|connected|borders?|value|freq)$")
 _MARGINS = 10  # the most rows or columns of totals and remarks round a matrix
 
 
@@ -52,9 +52,9 @@ def pair_links(table: Table, first: Column, second: Column, ids: Ids, subset: bo
         nodes = pd.factorize(keys)[0]
         labels = pd.Series(spelled).groupby(nodes).first().to_numpy(object)
     else:
-        for column, (codes, _) in zip((first, second), ends, strict=True):
-            _refuse_strangers(table.take(codes >= 0), column, ids, subset)
         found = locate(spelled, ids)
+        for column, (codes, _) in zip((first, second), ends, strict=True):
+            _refuse_strangers(table.take(codes >= 0), column, ids, subset, found)
         nodes, labels = pd.factorize(np.where(found >= 0, np.append(np.array(ids, object), [None] * 2)[found], spelled))
     split = len(ends[0][1])
     one, other = np.append(nodes[:split], -1)[ends[0][0]], np.append(nodes[split:], -1)[ends[1][0]]
@@ -63,21 +63,23 @@ def pair_links(table: Table, first: Column, second: Column, ids: Ids, subset: bo
     return Links(table.origin, form, labels, one[linked], other[linked], complete=False, wide=subset)
 
 
-def _refuse_strangers(table: Table, column: Column, ids: Sequence[str] | np.ndarray, subset: bool) -> None:
+def _refuse_strangers(
+    table: Table, column: Column, ids: Sequence[str] | np.ndarray, subset: bool, found: np.ndarray
+) -> None:
     strangers = match_ids(table, column, ids, "the areas", unknown=True) == UNKNOWN
     if strangers.any() and not subset:
         row = int(strangers.argmax())
-        raise table.error(
-            row,
-            f"'{table.row(row)[table.position(column)][:40]}' is not among the areas ({listed(ids, 3)}). Correct it "
-            f"or, if the graph covers more than the model, {stating('graph_subset = true')}.",
-        )
+        label = table.row(row)[table.position(column)][:40]
+        cure = stranger_cure(label, ids, found)
+        raise table.error(row, f"'{label}' is not among the areas ({listed(ids, 3)}). {cure}")
 
 
 def _edge_list(table: Table, ids: Ids) -> Links:
     first, second = _end_columns(table, ids)
     others = [position for position in range(len(table.names)) if position not in (first, second)]
+    flags = [position for position in others if _is_flag(table, position)]
     weights = [position for position in others if header_key(table.names[position]) in _WEIGHTS]
+    weights += [position for position in flags if not table.columns or _FLAG.match(header_key(table.names[position]))]
     for position in others:
         if header_key(table.names[position]) in _PERIODS and len(table.spellings(position)[1]) > 1:
             raise InputError(f"{table.origin} has a graph for each {table.name(position)}. Keep the rows of one.")
@@ -85,11 +87,20 @@ def _edge_list(table: Table, ids: Ids) -> Links:
     table = _without_placeholders(table, first, second, ids)
     links = pair_links(table, first, second, ids, table.options.graph_subset, linked)
     if weights:
-        links.notes.append(f"{counted(np.sum(~linked), 'row')} of weight 0 skipped, and the other links count alike")
+        skipped = f"{counted(np.sum(~linked), 'row')} of weight 0 skipped"
+        links.notes.append(f"'{table.name(weights[0])}' is the weight: {skipped}, and the other links count alike")
+        if len(np.unique(table.numbers(weights[0])[linked])) > 1:
+            links.refuse_full("Keep only the rows of neighbours.", above=5)
     elif unused := [table.name(position) for position in others if table.names[position] or not table.columns]:
         links.notes.append(f"not used: {listed(unused)}")
-        _refuse_full(links, f"Keep only the rows of neighbours, or name the column that tells them '{_WEIGHTS[0]}'.")
+        cure = f"Keep only the rows of neighbours, or mark them 1 and the others 0 in a column '{_WEIGHTS[0]}'."
+        measured = any(all(map(looks_numeric, table.spellings(at)[1])) for at in others if table.name(at) in unused)
+        links.refuse_full(cure, above=2 if flags else 3 if measured else 5)
     return links
+
+
+def _is_flag(table: Table, position: int) -> bool:
+    return set(map(id_key, table.spellings(position)[1])) in ({"0", "1"}, {"true", "false"})
 
 
 def _without_placeholders(table: Table, first: int, second: int, ids: Ids) -> Table:
@@ -104,13 +115,6 @@ def _without_placeholders(table: Table, first: int, second: int, ids: Ids) -> Ta
     cells = list(table.cells)
     cells[second] = pd.Series(np.append(blanked(labels, blank), [None])[codes])
     return replace(table, cells=cells)
-
-
-def _refuse_full(links: Links, cure: str) -> None:
-    size, apart = len(links.labels), links.first != links.second
-    low, high = np.minimum(links.first, links.second)[apart], np.maximum(links.first, links.second)[apart]
-    if size > 5 and len(np.unique(low * size + high)) == size * (size - 1) // 2:
-        raise InputError(f"{links.origin} links every area with every other, as a table of distances would. {cure}")
 
 
 def _end_columns(table: Table, ids: Ids) -> tuple[int, int]:
@@ -129,6 +133,12 @@ def _end_columns(table: Table, ids: Ids) -> tuple[int, int]:
         for choice in ([pair for pair in pairs if set(pair) <= set(ends)], pairs, list(combinations(ends, 2))):
             if len(choice) == 1:
                 return choice[0]
+    cells = [cell for row in range(min(len(table), 3)) for cell in table.row(row)[1:]]
+    if len(usable) > 3 and 2 * sum(id_key(cell) in ("0", "1") for cell in cells) > len(cells):
+        raise InputError(
+            f"{table.origin} looks like a matrix, but its {counted(len(table), 'row')} do not match its columns "
+            f"({listed(table.columns, 4)}). Give it a row and a column for each area, under the same ids."
+        )
     raise InputError(
         f"{table.origin} is not a square matrix, and it is not clear which two of its columns "
         f"({listed(table.name(position) for position in usable)}) hold the ids of neighbours. Keep just those two."
@@ -231,7 +241,7 @@ def _matrix(page: Table) -> Links | None:
     if height == width and not looks_numeric(top[0]):
         body, names = replace(below, names=top), side
         columns = locate(top[1:], side)
-        if (columns < 0).all():  # R puts an X before a name that starts with a digit
+        if (columns < 0).all():  # R puts an X before a name that starts with a digit, whose zeros may be lost since
             columns = locate([name.removeprefix("X") for name in top[1:]], side)
         if sorted(columns) != list(range(width - 1)):
             if _are_positions(top[1:]) and not (columns >= 0).any():
@@ -267,10 +277,9 @@ def _matrix(page: Table) -> Links | None:
     links.named = not _are_positions(list(links.labels))
     if gaps := np.count_nonzero(np.isnan(entries)):
         links.notes.append(f"{counted(gaps, 'cell')} with no value read as no link")
-    if not np.isin(values, (0, 1)).all():
-        links.notes.append("every entry but 0 is a link, and all count alike")
-        _refuse_full(links, "Give 1 for neighbours and 0 for other pairs.")
-    return links
+    if columns is not None and (changes := respelling(top[1:], columns, side)):
+        links.notes.append(f"of the columns, matched {changes}")
+    return links.weighted_by(values)
 
 
 def _are_positions(names: list[str]) -> bool:

@@ -1,6 +1,7 @@
 """A neighbour graph from any file or object."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from raysampler.readers.limits import MAX_NODES, check_count
 from raysampler.readers.links import Ids, Links, numbered, to_graph
 from raysampler.readers.options import ReadOptions
 from raysampler.readers.outlines import contiguity, find_outlines, needs_gdal
+from raysampler.readers.r_files import GRAPHS, TABLES, is_r_file, nb_links, read_r_object
 from raysampler.readers.table import Table
 from raysampler.readers.tables import open_page, opened
 from raysampler.spatial.graph import Graph
@@ -28,9 +30,11 @@ def read_graph(source: Any, name: str, options: ReadOptions, ids: Ids = None) ->
     if not needs_gdal(source):
         source = opened(source, name, options)
     if outlines := find_outlines(source, name, options, ids):
-        return to_graph(contiguity(outlines, options.contiguity), options, ids)
+        return to_graph(contiguity(outlines, options.contiguity, options.snap), options, ids)
     if not isinstance(source, File | pd.DataFrame):
         return to_graph(_from_object(source, name), options, ids)
+    if is_r_file(source) and not (value := read_r_object(source, name, options, GRAPHS)).is_a(*TABLES):
+        return to_graph(replace(nb_links(value, source.origin), notes=source.notes), options, ids)
     if isinstance(source, File) and (links := read_graph_file(source)):
         return to_graph(links, options, ids)
     page = open_page(source, name, options, _HEADINGS, ragged=True)
@@ -84,6 +88,4 @@ def _from_matrix(matrix: Any, labels: Any, name: str) -> Links:
     names = numbered(size) if labels is None else list(map(as_label, labels))
     first, second = entries.nonzero()
     links = Links(name, "a matrix", names, first, second, named=labels is not None, anonymous=labels is None)
-    if not np.isin(entries.data, (0, 1)).all():
-        links.notes.append("every entry but 0 is a link, and all count alike")
-    return links
+    return links.weighted_by(entries.data)

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -71,7 +73,58 @@ def locate(labels: Iterable[str], known: Sequence[str] | np.ndarray) -> np.ndarr
     for label, position in exact.items():
         key = id_key(label)
         loose[key] = AMBIGUOUS if key in loose else position
-    return np.array([exact.get(label, loose.get(id_key(label), UNKNOWN)) for label in labels], dtype=np.int64)
+    found = np.array([exact.get(label, loose.get(id_key(label), UNKNOWN)) for label in labels], dtype=np.int64)
+    for rewrite in (r_name, _without_summary_level):
+        if (found == UNKNOWN).any():
+            _match_rewritten(labels, exact, found, rewrite)
+    return found
+
+
+def r_name(label: str) -> str:
+    """The label as R makes it into a column's name."""
+    name = re.sub(r"[^\w.]", ".", label)
+    return name if re.match(r"[^\W\d_]|\.(?!\d)", label) else f"X{name}"
+
+
+def _without_summary_level(label: str) -> str:
+    """The Census Bureau's 0500000US01001 is the county 01001."""
+    return re.sub(r"^\d{3}[0-9A-Z]{4}US(?=\d)", "", label)
+
+
+def _match_rewritten(
+    labels: list[str], known: dict[str, int], found: np.ndarray, rewrite: Callable[[str], str]
+) -> None:
+    """Match the strangers to ids that are not in use, where one side is the other as a program rewrites it.
+
+    A program rewrites every id, so one that it would have changed, on the same side, speaks against it.
+    """
+    used = set(found.tolist())
+    free = {label: position for label, position in known.items() if label and position not in used}
+    if not any(all(rewrite(label) == label for label in side if label) for side in (labels, known)):
+        return
+    targets: dict[str, int] = {}
+    for label, position in free.items():
+        key = id_key(rewrite(label))
+        targets[key] = AMBIGUOUS if key in targets else position
+    strangers = [at for at in np.flatnonzero(found == UNKNOWN) if labels[at]]
+    keys = {labels[at]: id_key(rewrite(labels[at])) for at in strangers}
+    uses = Counter(keys.values())
+    for at in strangers:
+        key = keys[labels[at]]
+        found[at] = AMBIGUOUS if key in targets and uses[key] > 1 else targets.get(key, UNKNOWN)
+
+
+def respelling(labels: Sequence[str] | np.ndarray, found: np.ndarray, known: Sequence[str] | np.ndarray) -> str:
+    """Some of the labels that `locate` matched to another spelling, for a note. Empty if there are none."""
+    pairs = ((label, as_label(known[at])) for label, at in zip(labels, found, strict=True) if at >= 0)
+    return listed(dict.fromkeys(f"'{ours}' as '{theirs}'" for ours, theirs in pairs if ours != theirs), 3, 100)
+
+
+def nearest_unused(label: str, known: Sequence[str] | np.ndarray, found: np.ndarray) -> str | None:
+    """The id that a stranger may be a misspelling of. Numbers that are nearly alike are simply other ids."""
+    unused = [as_label(known[at]) for at in np.setdiff1d(np.arange(len(known)), found)[:20_000]]
+    near = [] if re.search(r"\d", label) else get_close_matches(label, unused, n=1, cutoff=0.8)
+    return near[0] if near else None
 
 
 def listed(labels: Iterable[Any], most: int = 8, width: int = 40) -> str:

@@ -9,11 +9,18 @@ import pandas as pd
 
 from raysampler.errors import InputError
 from raysampler.readers.ids import counted, header_key
+from raysampler.readers.numbers import is_no_value
 from raysampler.readers.table import Table
 
 HEAD_ROWS = 60
-FOOTNOTE = re.compile(r"#\s|\*|(sources?|notes?)\s*:", re.IGNORECASE)
+TAIL_ROWS = 300
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+FOOTNOTE = re.compile(r"#\s|\*|(sources?|notes?)\s*:", re.IGNORECASE)
+
+_CAPTION = re.compile(r"(data )?(sources?|(foot)?notes?|legend|citation)\s*:|©", re.IGNORECASE)
+_RULE = re.compile(r"[-=_]{3,}$|\(\w{1,2}\)\s+\w|\[\d\]\s|[†‡¹²³]")
+_UNIT = re.compile(r"[\s/%°‰(\[]|^(y(ea)?rs?|deg\w*|permil|[cmk]?m|count|ad|ce|bp|text|id)$", re.IGNORECASE)
+_CENSUS_MARKS = ("n",)  # too few cases to show
 
 
 def looks_numeric(cell: str) -> bool:
@@ -25,15 +32,57 @@ def names_found(row: Sequence[str], wanted: Collection[str]) -> int:
 
 
 def first_row(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
-    """Where the table starts: at the row that names most of the wanted columns, or else the first that is full."""
+    """Where the table starts: at the row that names most of the wanted columns, or else the first that is full.
+
+    A note may name columns too, so a row as wide as the rows below it comes first.
+    """
     filled = [sum(1 for cell in row if cell.strip()) for row in rows]
     found = [names_found(row, wanted) for row in rows]
-    if any(found):
-        return max(range(len(rows)), key=lambda index: (found[index], filled[index] > 1, -index))
     remark = [bool(row) and row[0].startswith("#") for row in rows]
     widths = sorted(count for count, skipped in zip(filled, remark, strict=True) if count and not skipped) or [0]
     enough = max(min(2, widths[-1]), widths[len(widths) // 2] - 1)
+
+    def rank(index: int) -> tuple[bool, int, bool, bool, int]:
+        below = rows[index + 1 : index + 4]
+        fits = filled[index] >= enough and len(rows[index]) <= max(map(len, below), default=0) + 1
+        is_setting = filled[index] == 2 and any(looks_numeric(cell.strip()) for cell in rows[index])  # Year,2020
+        return fits, found[index], filled[index] > 1, not is_setting, -index
+
+    if any(found):
+        return max((index for index in range(len(rows)) if found[index]), key=rank)
     return next((index for index, count in enumerate(filled) if count >= enough and not remark[index]), 0)
+
+
+def is_prose(text: str) -> bool:
+    words = text.split()
+    plain = sum(word[0].islower() for word in words)
+    return plain >= 3 or (len(words) >= 3 and plain > 0 and text.endswith(".")) or bool(re.match(r"[\w /]+: \S", text))
+
+
+def notes_below(
+    rows: Sequence[Sequence[str]], after_gap: Sequence[bool], width: int, numeric: bool, lone_ids: bool = False
+) -> int:
+    """Where the notes under a table start, among its last rows. No row of data may follow that place.
+
+    A `numeric` table has numbers in its rows. With `lone_ids`, a row of one cell may be data, as an island is.
+    """
+    start = len(rows)
+    for index in reversed(range(len(rows))):
+        filled = [cell.strip() for cell in rows[index] if cell.strip()]
+        if not filled:
+            continue
+        values = any(looks_numeric(cell) or is_no_value(cell) for cell in filled[1:]) or looks_numeric(filled[0])
+        full = len(filled) > 1 and len(rows[index]) >= width and not any(map(str.strip, rows[index][width:]))
+        if full and (values or not numeric) and not _CAPTION.match(filled[0]):
+            break
+        marked = any(pattern.match(filled[0]) for pattern in (FOOTNOTE, _CAPTION, _RULE))
+        prose = is_prose(filled[0]) or (not values and not full and is_prose(" ".join(filled)))
+        apart = after_gap[index] and not all(after_gap) and len(filled) < min(width, 3) and not lone_ids
+        if marked or prose or (apart and not values):
+            start = index
+        elif lone_ids or width < 2:
+            break
+    return start
 
 
 def _blank(cells: pd.Series) -> np.ndarray:
@@ -66,21 +115,18 @@ def under_header(page: Table) -> Table:
     for position, name in enumerate(table.names):
         if position and not name:
             table.note(f"column {position + 1} has no name and is not read")
-    skipped = {}
-    if len(table) > 1 and _is_units(table.row(0), table.row(1)):
-        skipped[0] = "units"
-    for row in range(len(table) - 1, max(len(table) - 10, 0), -1):
-        filled = [cell for cell in table.row(row) if cell]
-        words = [cell for cell in filled if not looks_numeric(cell)]
-        if len(filled) == 1 and FOOTNOTE.match(filled[0]):
-            skipped[row] = "a footnote"
-        elif len(words) == 1 and TOTAL.fullmatch(words[0]) and not _repeats(table, row, words[0]):
-            skipped[row] = "totals"
-        elif filled:
+    table = without_second_header(_without_repeated_header(table))
+    for row in range(len(table) - 1, max(len(table) - 4, 0), -1):
+        words = [cell for cell in table.row(row) if cell and not looks_numeric(cell)]
+        if len(words) != 1 or not TOTAL.fullmatch(words[0]) or _repeats(table, row, words[0]):
             break
-    for row, kind in skipped.items():
-        table.note(f"{table.place(row).removeprefix(table.origin + ', ')} is skipped as {kind}")
-    return table.take(~np.isin(np.arange(len(table)), list(skipped))) if skipped else table
+        table.note(f"{_line(table, row)} is skipped as totals")
+        table = table.take(np.arange(row))
+    return table
+
+
+def _line(table: Table, row: int) -> str:
+    return table.place(row).removeprefix(table.origin + ", ")
 
 
 def _repeats(table: Table, row: int, word: str) -> bool:
@@ -88,12 +134,58 @@ def _repeats(table: Table, row: int, word: str) -> bool:
     return (table.cells[table.row(row).index(word)] == word).sum() > 1
 
 
+def _without_repeated_header(table: Table) -> Table:
+    """Files that were printed in pages, or joined end to end, repeat it."""
+    again = np.full(len(table), len(table.columns) > 1)
+    for name, cells in zip(table.names, table.cells, strict=True):
+        if name and again.any():
+            again &= (cells == name).to_numpy(bool, na_value=False)
+    if not again.any():
+        return table
+    table.note(f"{counted(again.sum(), 'repeat')} of the header skipped")
+    return table.take(~again)
+
+
+def without_second_header(table: Table) -> Table:
+    """Without the rows of units or labels under the header, which the table keeps as its declarations."""
+    top: list[list[str]] = []
+    for row in range(min(len(table), 4)):
+        top.append(table.row(row))
+        if any(map(looks_numeric, top[-1])):
+            break
+    if len(top) < 2:
+        return table
+    declared, count = table.declared, 0
+    for cells in top[:-1]:
+        census = _is_census_labels(table.names, cells)
+        if not census and not _is_units(cells, top[-1]):
+            break
+        units = dict(declared.units)
+        for name, cell in zip(table.names, cells, strict=True):
+            units[header_key(name)] = f"{units.get(header_key(name), '')} {cell}".strip()
+        declared = replace(declared, units=units, missing=[*declared.missing, *_CENSUS_MARKS * census])
+        table.note(f"{_line(table, count)} is skipped as {'the labels of the columns' if census else 'units'}")
+        count += 1
+    return replace(table.take(np.arange(count, len(table))), declared=declared) if count else table
+
+
+def _is_census_labels(names: Sequence[str], row: Sequence[str]) -> bool:
+    labels = dict(zip(map(header_key, names), map(header_key, row), strict=True))
+    return labels.get("geo_id") in ("geography", "id") or any(cell.startswith("Estimate!!") for cell in row)
+
+
 def _is_units(row: Sequence[str], below: Sequence[str]) -> bool:
-    """Whether the row has no label and no number, but only words or signs above numbers."""
+    """Whether the row has words or signs above numbers and, if it has any above text, reads like units."""
     pairs = [(cell, under) for cell, under in zip(row, below, strict=True) if cell.strip("-–—")]
-    return all(looks_numeric(under) and not re.match(r"[(+−-]?[.,]?\d", cell) for cell, under in pairs) and (
-        sum(map(looks_numeric, below)) > 0 and not any(map(looks_numeric, row))
-    )
+    over_numbers = [cell for cell, under in pairs if looks_numeric(under)]
+    if len(row) < 2 or not any(map(looks_numeric, below)) or any(map(is_no_value, over_numbers)):
+        return False
+    if any(re.match(r"[<>≤≥(+−-]? ?[.,]?\d(?!4C)", cell) for cell in over_numbers):
+        return False
+    if all(looks_numeric(under) or is_no_value(under) for _, under in pairs):
+        # A lone word in the first column may be an id among numbered ones, as DC is among the states' codes.
+        return len(pairs) != 1 or not row[0] or _UNIT.search(row[0]) is not None
+    return len(set(over_numbers)) > 1 and any(map(_UNIT.search, over_numbers))
 
 
 def require_rows(table: Table) -> Table:

@@ -8,7 +8,17 @@ from typing import Self
 import numpy as np
 
 from raysampler.errors import InputError
-from raysampler.readers.ids import AMBIGUOUS, as_label, counted, id_key, id_order, listed, locate
+from raysampler.readers.ids import (
+    AMBIGUOUS,
+    as_label,
+    counted,
+    id_key,
+    id_order,
+    listed,
+    locate,
+    nearest_unused,
+    respelling,
+)
 from raysampler.readers.options import ReadOptions, stating
 from raysampler.spatial.graph import Graph
 
@@ -49,6 +59,24 @@ class Links:
             )
         return cls(origin, form, labels, first, second)
 
+    def weighted_by(self, entries: np.ndarray) -> Self:
+        """These links, as the entries of a matrix that are not 0."""
+        if not np.isin(entries, (0, 1)).all():
+            self.notes.append("every entry but 0 is a link, and all count alike")
+            if len(np.unique(entries[entries != 0])) > 1:
+                self.refuse_full("Give 1 for neighbours and 0 for other pairs.", above=3)
+        return self
+
+    def is_full(self) -> bool:
+        size, apart = len(self.labels), self.first != self.second
+        low, high = np.minimum(self.first, self.second)[apart], np.maximum(self.first, self.second)[apart]
+        return len(np.unique(low.astype(np.int64) * size + high)) == size * (size - 1) // 2
+
+    def refuse_full(self, cure: str, above: int) -> None:
+        """A graph on few areas may well link them all, so this is only for more than `above`."""
+        if len(self.labels) > above and self.is_full():
+            raise InputError(f"{self.origin} links every area with every other, as a table of distances would. {cure}")
+
 
 def numbered(count: int, start: int = 1) -> list[str]:
     return [str(number) for number in range(start, start + count)]
@@ -66,6 +94,8 @@ def to_graph(links: Links, options: ReadOptions, ids: Ids) -> Graph:
     positions = locate(labels, ids)
     _check_match(links, labels, positions, ids, options.graph_subset or links.wide, notes)
 
+    if changes := respelling(labels, positions, ids):
+        notes.append(f"matched {changes}")
     first, second = positions[links.first], positions[links.second]
     inside = (first >= 0) & (second >= 0)
     first, second = first[inside], second[inside]
@@ -130,8 +160,8 @@ def _check_match(
     if len(strangers := labels[positions < 0]):
         if not subset:
             raise InputError(
-                f"{links.origin} has ids that are not among the areas: {listed(strangers)}. Correct them or, "
-                f"if the graph covers more than the model, {stating('graph_subset = true')}."
+                f"{links.origin} has ids that are not among the areas: {listed(strangers)}. "
+                + stranger_cure(strangers[0], ids, positions)
             )
         notes.append(f"{counted(len(strangers), 'node')} not among the areas left out: {listed(strangers, 4)}")
     unnamed = 0 if links.complete else len(ids) if links.size is None else links.size - len(labels)
@@ -142,6 +172,15 @@ def _check_match(
         )
     if links.size is not None and len(absent) < unnamed:
         notes.append(f"{counted(unnamed - len(absent), 'node')} with no link, and so no id in the file, left out")
+
+
+def stranger_cure(label: str, ids: Sequence[str] | np.ndarray, found: np.ndarray) -> str:
+    """Leaving out a misspelt area would make it an island, so that is not advised where the graph lacks one like it."""
+    if near := nearest_unused(label, ids, found):
+        return f"The graph lacks '{near}': spell it alike in both."
+    return (
+        f"Correct any that is misspelt or, if the graph covers more than the model, {stating('graph_subset = true')}."
+    )
 
 
 def _mended(graph: Graph, first: np.ndarray, second: np.ndarray, two_way: bool) -> Iterable[str]:

@@ -1,9 +1,11 @@
 """What a user may state about their files, where the files themselves leave it open."""
 
+from collections.abc import Collection
 from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
+from raysampler.readers.ids import header_key
 from raysampler.settings import Section
 
 
@@ -20,6 +22,11 @@ class ReadOptions(Section):
     graph_subset: bool = False
     outline_id: str | None = None
     contiguity: Literal["queen", "rook"] = "queen"
+    snap: Annotated[float, Field(ge=0)] | None = None
+    value_labels: bool = True
+    data_columns: tuple[str, ...] = ()
+    ignore_columns: tuple[str, ...] = ()
+    present: int | None = None
     variable: str | None = None
     months: Annotated[tuple[Annotated[int, Field(ge=1, le=12)], ...], Field(min_length=1)] | None = None
     vote_codes: dict[str, Literal["yea", "nay", "present", "absent", "skip"]] | None = None
@@ -38,3 +45,13 @@ class ReadOptions(Section):
 def stating(setting: str) -> str:
     """The end of a message whose cure is an option."""
     return f"set {setting} under [model.reading]"
+
+
+def choosing_columns(name: str, role: str) -> str:
+    """The cure for a wide table's column whose role is in doubt."""
+    ignoring = stating(f'ignore_columns = ["{name}"]')
+    return f'To leave it out, {ignoring}; if it {role} like the others, data_columns = ["{name}"].'
+
+
+def is_among(column: str, stated: Collection[str]) -> bool:
+    return header_key(column) in map(header_key, stated)

@@ -13,13 +13,15 @@ import pandas as pd
 
 from raysampler.errors import InputError, suggest
 from raysampler.readers.files import File, existing_path, is_path
-from raysampler.readers.ids import as_label, header_key, listed, locate
+from raysampler.readers.ids import as_label, counted, header_key, listed, locate
 from raysampler.readers.limits import MAX_NODES, check_count, check_memory, decoding
 from raysampler.readers.links import Ids, Links
 from raysampler.readers.options import ReadOptions, stating
 from raysampler.readers.tables import opened
 
 _GDAL_SUFFIXES = (".shp", ".shp.zip", ".gpkg", ".fgb")
+_SNAP = 1e-4  # of an area's width: 10 cm in a kilometre, far less than a street or a stream
+_NEAR_MISS = 10  # gaps of up to this many tolerances are reported
 
 
 @dataclass
@@ -83,20 +85,49 @@ def find_outlines(source: Any, name: str, options: ReadOptions, ids: Ids) -> Out
     return Outlines(origin, field, whole)
 
 
-def contiguity(outlines: Outlines, rule: str) -> Links:
-    """Queen neighbours share a point, and rook neighbours a stretch of border."""
+def contiguity(outlines: Outlines, rule: str, snap: float | None) -> Links:
+    """Queen neighbours share a point, and rook neighbours a stretch of border, across any hairline gap.
+
+    A gap is a hairline up to `snap` or, by default, up to a small share of the width of the smaller area.
+    """
     import shapely
 
-    shapes = np.array(list(outlines.shapes.values()), dtype=object)
+    shapes, labels = np.array(list(outlines.shapes.values()), dtype=object), list(outlines.shapes)
     with decoding(outlines.origin, "polygons"):
-        first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
+        widths = np.sqrt(shapely.area(shapes))
+        tolerances = _SNAP * np.minimum(widths, np.median(widths)) if snap is None else np.full(len(shapes), snap)
+        reach = _NEAR_MISS * tolerances[:, None] * np.array([-1, -1, 1, 1])
+        first, second = shapely.STRtree(shapes).query(shapely.box(*(shapely.bounds(shapes) + reach).T))
         first, second = first[first < second], second[first < second]
+        tolerance = np.minimum(tolerances[first], tolerances[second])
+        shapely.prepare(shapes)
+        close = shapely.dwithin(shapes[first], shapes[second], _NEAR_MISS * tolerance)
+        first, second, tolerance = first[close], second[close], tolerance[close]
+        one, other = shapes[first], shapes[second]
+        near = shapely.dwithin(one, other, tolerance)
+        exact = shapely.intersects(one, other)
         if rule == "rook":
-            along = shapely.length(shapely.intersection(shapes[first], shapes[second])) > 0
-            first, second = first[along], second[along]
+            exact[exact] = shapely.length(shapely.intersection(one[exact], other[exact])) > 0
+        snapped = near & ~exact & (tolerance > 0)
+        if rule == "rook":  # two corners are within the tolerance of each other for a few times its length
+            margins = shapely.buffer(other[snapped], tolerance[snapped])
+            along = shapely.length(shapely.intersection(shapely.boundary(one[snapped]), margins))
+            snapped[snapped] = along > 100 * tolerance[snapped]
+        gaps = np.zeros(len(first))
+        gaps[snapped | ~near] = shapely.distance(one[snapped | ~near], other[snapped | ~near])
+
+    def pairs(chosen: np.ndarray) -> str:
+        names = listed((f"{labels[a]} to {labels[b]}" for a, b in zip(first[chosen], second[chosen], strict=True)), 3)
+        return f"{counted(chosen.sum(), 'gap')} of up to {gaps[chosen].max():.3g} map units ({names})"
+
+    limit = f"{_SNAP:g} of an area's width" if snap is None else f"{snap:g} map units"
+    notes = [f"snapped {pairs(snapped)}, within {limit}; to change that, {stating('snap')}"] if snapped.any() else []
+    if not near.all():
+        notes.append(f"not linked across {pairs(~near)}; if those are faults of the map, {stating('snap')} above that")
+    first, second = first[exact | snapped], second[exact | snapped]
     form = f"polygons named by '{outlines.field}', with {rule} contiguity"
     both_ways = np.concatenate([first, second]), np.concatenate([second, first])
-    return Links(outlines.origin, form, list(outlines.shapes), *both_ways, wide=True)
+    return Links(outlines.origin, form, labels, *both_ways, wide=True, notes=notes)
 
 
 def _lenient_json(text: bytes) -> Any:

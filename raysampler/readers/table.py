@@ -19,10 +19,35 @@ import pyarrow as pa
 
 from raysampler.errors import InputError, suggest
 from raysampler.readers.dates import orders_allowed, parse_dates
-from raysampler.readers.ids import AMBIGUOUS, as_label, counted, header_key, id_key, id_order, is_whole, listed, locate
+from raysampler.readers.declarations import Declarations
+from raysampler.readers.ids import (
+    AMBIGUOUS,
+    UNKNOWN,
+    as_label,
+    counted,
+    header_key,
+    id_key,
+    id_order,
+    is_whole,
+    listed,
+    locate,
+    nearest_unused,
+    r_name,
+    respelling,
+)
 from raysampler.readers.limits import check_cells
-from raysampler.readers.numbers import MISSING, CellError, fill_cure, find_fills, marks_shown, parse_numbers, widen
+from raysampler.readers.numbers import (
+    MISSING,
+    CellError,
+    fill_cure,
+    find_fills,
+    is_census_code,
+    marks_shown,
+    parse_numbers,
+    widen,
+)
 from raysampler.readers.options import ReadOptions
+from raysampler.readers.units import UnitError, calendar_years, signed_degrees
 
 Column = str | int
 """A column's name or position."""
@@ -47,6 +72,7 @@ class Table:
     place: Callable[[int], str]
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None
+    declared: Declarations = field(default_factory=Declarations)
 
     def __len__(self) -> int:
         return len(self.cells[0]) if self.cells else 0
@@ -56,7 +82,11 @@ class Table:
         return [name for name in self.names if name]
 
     def has(self, column: str) -> bool:
-        return header_key(column) in self._keys
+        return bool(self._positions(column))
+
+    def unit(self, column: Column) -> str:
+        """What a row of units or labels under the header says of the column, if anything."""
+        return self.declared.units.get(header_key(self.name(column)), "")
 
     def require(self, *columns: str) -> None:
         for column in columns:
@@ -147,12 +177,14 @@ class Table:
     def position(self, column: Column) -> int:
         if not isinstance(column, str):
             return column
-        found = self._keys.get(header_key(column), [])
+        found = self._positions(column)
         found = [position for position in found if self.names[position] == column] or found
         if not found:
             raise InputError(f"{self.origin} has no column '{column}'. {suggest(column, self.columns)}")
         if len(found) > 1:
             raise InputError(f"{self.origin} has {len(found)} columns named '{column}'. Rename all but one.")
+        if header_key(column) not in self._keys:
+            self.note(f"'{self.names[found[0]]}' is read as '{column}', as R would write it")
         return found[0]
 
     def name(self, column: Column) -> str:
@@ -164,16 +196,26 @@ class Table:
 
     def renamed(self, aliases: Mapping[str, Sequence[str]]) -> Self:
         """Where a column is absent, the first of its aliases that is present takes its name."""
-        names = list(self.names)
+        names, declared = list(self.names), self.declared
         for name, others in aliases.items():
             if not self.has(name) and (alias := next(filter(self.has, others), None)) is not None:
                 names[self.position(alias)] = name
+                declared = declared.renamed(self.name(alias), name)
                 self.note(f"'{self.name(alias)}' is read as '{name}'")
-        return replace(self, names=names)
+        return replace(self, names=names, declared=declared)
 
     def holding(self, columns: Mapping[str, Any]) -> Self:
-        """The same rows with other columns."""
-        return replace(self, cells=[pd.Series(values, copy=False) for values in columns.values()], names=list(columns))
+        """The same rows with other columns, to which no unit or label of the file's applies."""
+        cells = [pd.Series(values, copy=False) for values in columns.values()]
+        return replace(self, cells=cells, names=list(columns), declared=Declarations(missing=self.declared.missing))
+
+    def with_column(self, name: str, values: Any) -> Self:
+        """One column more, or other cells for one that is there, to which its unit no longer applies."""
+        cells, names = list(self.cells), list(self.names)
+        position = self.position(name) if self.has(name) else len(names)
+        cells[position : position + 1], names[position : position + 1] = [pd.Series(values)], [name]
+        declared = replace(self.declared.renamed(name, None), descriptions=self.declared.descriptions)
+        return replace(self, cells=cells, names=names, declared=declared)
 
     def categories(self, column: Column, missing: bool = False) -> pd.Categorical:
         return categorical(*self.factor(column, missing))
@@ -183,12 +225,14 @@ class Table:
         height, place, names = len(self), self.place, [self.name(position) for position in positions]
         check_cells(self.origin, height * len(positions))
         parts = [self.cells[position] for position in positions]
+        declared = Declarations(missing=self.declared.missing)
         if len({str(part.dtype) for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
         return replace(
             self,
             cells=[pd.concat(parts, ignore_index=True)],
             names=[name],
+            declared=declared,
             place=lambda row: f"{place(row % height)}, under '{names[row // height]}'",
         )
 
@@ -204,13 +248,22 @@ class Table:
                     raise CellError(position, "is an id whose digits a spreadsheet has cut. Export the ids as text.")
         filled = list(filter(None, labels))
         if not all(map(str.isdigit, filled)) and all(map(_FORMATTED.fullmatch, filled)):
-            labels = self._unformatted(labels)
+            written, labels = labels, self._unformatted(labels)
+            if changed := [pair for pair in zip(written, labels, strict=True) if id_key(pair[0]) != id_key(pair[1])]:
+                self.note(f"in '{self.name(column)}', ids like '{changed[0][0]}' are read as '{changed[0][1]}'")
         return _regroup(codes, np.array([label or None for label in labels], dtype=object))
 
     def parsed(self, column: Column, whole: bool = False) -> np.ndarray:
         """Numbers with NaN for gaps, not yet searched for fill values."""
         cells, stated = self.cells[self.position(column)], self._missing(column)
-        if cells.dtype.kind in "iufb":
+        # A file's code for no value is meant for its measurements: 999 is also a year.
+        declared = [code for code in self.declared.missing if not whole or isinstance(code, str)]
+        stated = [*stated, *(code for code in declared if code not in self.options.genuine)]
+        coded = self._codes(column)
+        if coded and not all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in coded):
+            self.note(f"'{self.name(column)}' has value labels, and is read by the numbers behind them")
+            values = cells.map(coded).to_numpy(np.float64, na_value=np.nan, copy=True)
+        elif cells.dtype.kind in "iufb":
             single = cells.dtype.kind == "f" and cells.dtype.itemsize == 4
             values = widen(cells.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
         else:
@@ -225,9 +278,38 @@ class Table:
         if (gaps := np.isin(values, [value for value in stated if not isinstance(value, str)])).any():
             self.note(f"'{self.name(column)}' has a value listed as missing in {counted(gaps.sum(), 'row')}")
             values[gaps] = np.nan
+        if (gaps := is_census_code(values)).any() and (gaps := gaps & ~np.isin(values, self.options.genuine)).any():
+            code = f"the Census Bureau's code {values[gaps][0]:.0f}"
+            self.note(f"'{self.name(column)}' has {code} or its like in {counted(gaps.sum(), 'row')}: no value")
+            values[gaps] = np.nan
         if (endless := np.isinf(values)).any():
             raise self.error(int(endless.argmax()), f"{self.name(column)} is infinite. Correct it or leave it empty.")
+        return self.converted(column, values, self.unit(column), years=whole)
+
+    def converted(self, column: Column, values: np.ndarray, unit: str, years: bool) -> np.ndarray:
+        """The values as calendar years, or as degrees east and north, where `unit` says that they are not."""
+        if not unit:
+            return values
+        try:
+            if years:
+                values, note = calendar_years(values, unit, self.options.present)
+            else:
+                values, note = signed_degrees(values, header_key(self.name(column)), unit)
+        except UnitError as fault:
+            raise InputError(f"{self.origin}: '{self.name(column)}' {fault}") from None
+        if note:
+            self.note(f"'{self.name(column)}' {note}")
         return values
+
+    def _positions(self, column: str) -> list[int]:
+        return self._keys.get(header_key(column)) or [at for at in self._dotted.get(r_name(column), ()) if column]
+
+    def _codes(self, column: Column) -> Mapping[str, float]:
+        return self.declared.codes.get(header_key(self.name(column)), {})
+
+    @cached_property
+    def _dotted(self) -> dict[str, list[int]]:
+        return {name: [position] for position, name in enumerate(self.names) if re.search(r"\.|^X\d", name)}
 
     @cached_property
     def _keys(self) -> dict[str, list[int]]:
@@ -261,7 +343,9 @@ class Table:
     def _refuse_gaps(self, column: Column, gaps: np.ndarray) -> None:
         if gaps.any():
             others = f" (nor in {counted(gaps.sum() - 1, 'more row')})" if gaps.sum() > 1 else ""
-            problem = f"'{self.name(column)}' has no value{others}. Fill in what is missing, or remove the row."
+            cell = self.row(int(gaps.argmax()))[self.position(column)]
+            sign = f" '{cell[:40]}' stands for none." if cell.lower() not in MISSING else ""
+            problem = f"'{self.name(column)}' has no value{others}.{sign} Fill in what is missing, or remove the row."
             raise self.error(int(gaps.argmax()), problem)
 
     def _samples(self) -> Iterator[pa.Array]:
@@ -352,12 +436,14 @@ def stack(tables: Sequence[Table]) -> Table:
     return replace(tables[0].holding(columns), origin=origin, place=place, notes=notes)
 
 
-def refuse_repeats(table: Table, keys: np.ndarray, describe: Callable[[int], str]) -> None:
+def refuse_repeats(
+    table: Table, keys: np.ndarray, describe: Callable[[int], str], cure: str = "Keep one of them."
+) -> None:
     """Refuse two rows with one key. `describe` words the problem, given the later row."""
     ordered = np.sort(keys)
     if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
         first, second = np.flatnonzero(keys == repeated[0])[:2]
-        raise table.error(second, f"{describe(second)} The first is at {table.place(first)}. Keep one of them.")
+        raise table.error(second, f"{describe(second)} The first is at {table.place(first)}. {cure}")
 
 
 def match_ids(
@@ -367,6 +453,10 @@ def match_ids(
     codes, labels = table.spellings(column)
     table._refuse_gaps(column, codes < 0)
     found = locate(labels, known)
+    if (coded := table._codes(column)) and (found == UNKNOWN).all():
+        labels = np.array([as_label(coded[label]) for label in labels], dtype=object)
+        found = locate(labels, known)
+        table.note(f"'{table.name(column)}' is matched by the numbers behind its value labels")
     if table.delimiter or table.cells[table.position(column)].dtype.kind in "iuf":
         # If both 01 and 1 are known and only 1 is used, the zeros may have been lost on the way.
         unused = {as_label(label) for label in known} - set(labels)
@@ -375,10 +465,15 @@ def match_ids(
     if len(faulty := np.flatnonzero(found == AMBIGUOUS if unknown else found < 0)):
         label, name = labels[faulty[0]], table.name(column)
         if found[faulty[0]] == AMBIGUOUS:
-            twins = " or ".join(f"'{other}'" for other in known if id_key(as_label(other)) == id_key(label))
+            alike = (each for each in map(as_label, known) if id_key(label) in (id_key(each), id_key(r_name(each))))
+            twins = " or ".join(f"'{other}'" for other in alike) or "another"
             problem = f"{name} '{label}' is ambiguous: it may be {twins} in {where}. Rename one of those."
         else:
             others = f" (nor {'is' if len(faulty) == 2 else 'are'} {listed(labels[faulty[1:]], 4)})" * (len(faulty) > 1)
-            problem = f"{name} '{label[:60]}' is not in {where}{others}. Correct it, or add it there."
+            near = nearest_unused(label, known, found)
+            hint = f" Did you mean '{near}'?" if near else ""
+            problem = f"{name} '{label[:60]}' is not in {where}{others}.{hint} Correct it, or add it there."
         raise table.error(int(np.argmax(codes == faulty[0])), problem)
+    if changes := respelling(labels, found, known):
+        table.note(f"in '{table.name(column)}', matched {changes}")
     return found[codes]

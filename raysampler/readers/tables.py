@@ -1,21 +1,26 @@
 """Any table, from a file or a DataFrame."""
 
 import io
+import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from raysampler.errors import InputError
+from raysampler.readers.declarations import Declarations
 from raysampler.readers.delimited import read_page
 from raysampler.readers.files import File, is_path, open_file
-from raysampler.readers.ids import as_label, counted
+from raysampler.readers.ids import as_label, counted, header_key
 from raysampler.readers.layout import require_rows, under_header, without_blanks
-from raysampler.readers.limits import check_cells, check_unpacked, decoding
+from raysampler.readers.limits import check_cells, check_memory, check_unpacked, decoding
 from raysampler.readers.options import ReadOptions
+from raysampler.readers.r_files import TABLES, as_frame, is_r_file, read_r_object
+from raysampler.readers.stat_files import read_stat_file, stat_format
 from raysampler.readers.table import Table
+from raysampler.readers.value_labels import with_value_labels
 from raysampler.readers.workbooks import read_sheet
 
 
@@ -58,6 +63,13 @@ def open_page(source: Any, name: str, options: ReadOptions, wanted: Collection[s
         raise InputError(f"{name} is of type {type(source).__name__}. Give the path of a file, or a pandas DataFrame.")
     elif source.content.startswith(b"PAR1"):
         page = _from_frame(_read_parquet(source), source.origin, options)
+    elif is_r_file(source):
+        frame, labels = as_frame(read_r_object(source, name, options, TABLES, wanted), source.origin)
+        page = _from_labelled(source, options, frame, labels, {})
+    elif stat_format(source):
+        page = _from_labelled(source, options, *read_stat_file(source))
+    elif re.match(r'\s*\[\s*\[\s*"', source.head()):
+        page = _from_frame(_read_json_rows(source), source.origin, options)
     elif source.content.startswith(b"PK\x03\x04"):
         page = read_sheet(source, name, options, wanted)
     elif source.content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -79,6 +91,26 @@ def _from_frame(frame: pd.DataFrame, origin: str, options: ReadOptions) -> Table
                 names.insert(0, name)
                 cells.insert(0, pd.Series(frame.index.get_level_values(level)))
     return Table(cells, names, origin, options, lambda row: f"{origin}, row {row + 1}")
+
+
+def _from_labelled(
+    file: File, options: ReadOptions, frame: pd.DataFrame, labels: Mapping[str, Any], descriptions: Mapping[str, str]
+) -> Table:
+    page = _from_frame(frame, file.origin, options)
+    page.declared = Declarations(descriptions={header_key(name): text for name, text in descriptions.items()})
+    for note in file.notes:
+        page.note(note)
+    return with_value_labels(page, labels)
+
+
+def _read_json_rows(file: File) -> pd.DataFrame:
+    """The Census Bureau's API answers with a list of rows, the first of which is the header."""
+    check_memory(file.origin, 12 * len(file.utf8))
+    with decoding(file.origin, "JSON rows"):
+        header, *rows = json.loads(file.utf8)
+        if any(len(row) != len(header) for row in rows):
+            raise ValueError("the rows differ in length")
+        return pd.DataFrame(rows, columns=header, dtype=object)
 
 
 def _read_parquet(file: File) -> pd.DataFrame:

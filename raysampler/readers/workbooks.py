@@ -12,9 +12,10 @@ from typing import Any
 import pandas as pd
 
 from raysampler.errors import InputError, suggest
+from raysampler.readers.declarations import from_remarks
 from raysampler.readers.files import File
 from raysampler.readers.ids import as_label, counted, header_key, listed
-from raysampler.readers.layout import HEAD_ROWS, first_row, names_found
+from raysampler.readers.layout import HEAD_ROWS, TAIL_ROWS, first_row, looks_numeric, names_found, notes_below
 from raysampler.readers.limits import check_cells, decoding
 from raysampler.readers.options import ReadOptions, stating
 from raysampler.readers.table import Table
@@ -46,16 +47,29 @@ def read_sheet(file: File, name: str, options: ReadOptions, wanted: Collection[s
     if not numbered:
         raise InputError(f"{origin} is empty. Check that it is the right workbook and sheet.")
     start = first_row([list(map(as_label, row)) for _, row in numbered[:HEAD_ROWS]], wanted)
-    numbers = [number for number, _ in numbered[start:]]
-    width = max(len(row) for _, row in numbered[start:])
-    frame = pd.DataFrame([row + [None] * (width - len(row)) for _, row in numbered[start:]], dtype=object)
+    end = _end_of_table(numbered, start)
+    numbers = [number for number, _ in numbered[start:end]]
+    width = max(len(row) for _, row in numbered[start:end])
+    frame = pd.DataFrame([row + [None] * (width - len(row)) for _, row in numbered[start:end]], dtype=object)
     cells = [frame[position] for position in frame]
     page = Table(cells, [""] * len(cells), origin, options, lambda row: f"{origin}, row {numbers[row]}", [], "sheet")
     if start:
         page.note(f"{counted(numbers[0] - 1, 'row')} above the table skipped")
+    if end < len(numbered):
+        page.note(f"notes below the table skipped, from row {numbered[end][0]}")
+    page.declared = from_remarks(["\t".join(map(as_label, row)) for _, row in (*numbered[:start], *numbered[end:])])
     if percentages:
         page.note(f"percentages in column {listed(sorted(percentages))} are read as shown: 44% is 44")
     return page
+
+
+def _end_of_table(numbered: list[tuple[int, list[Any]]], start: int) -> int:
+    tail = range(min(max(start + 2, len(numbered) - TAIL_ROWS), len(numbered)), len(numbered))
+    width = len(numbered[start][1])
+    rows = [[*map(as_label, numbered[at][1]), *[""] * (width - len(numbered[at][1]))] for at in tail]
+    after_gap = [numbered[at][0] > numbered[at - 1][0] + 1 for at in tail]
+    numeric = any(looks_numeric(as_label(cell)) for _, row in numbered[start + 1 : start + 3] for cell in row)
+    return tail.start + notes_below(rows, after_gap, width, numeric)
 
 
 def _rows(sheet: Any, percentages: set[int]) -> Iterator[tuple[int, list[Any]]]:

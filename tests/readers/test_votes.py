@@ -46,6 +46,7 @@ def test_every_format_gives_the_same_votes_and_members(save, seed):
     members, fixed = save(MEMBERS, "members.csv"), save(as_ord(codes), "votes")
     calendar, dated = save(ROLLCALLS, "rollcalls.csv"), long[["rollcall", "year"]].drop_duplicates()
     wide = pd.DataFrame(codes[1:], [101, 102, 103], [1100001, 1100002, 1100003])
+    stated = ReadOptions(vote_codes={str(code): meaning or "skip" for code, meaning in enumerate(MEANINGS)})
     for source, rollcalls, roster in (
         ([long[:1], long[1:]], None, members),
         (save(triple), calendar, members),
@@ -55,7 +56,7 @@ def test_every_format_gives_the_same_votes_and_members(save, seed):
         (long.pivot(index=["legislator", "year"], columns="rollcall", values="vote"), None, members),
         (long.pivot(index=["rollcall", "year"], columns="legislator", values="vote"), None, members),
     ):
-        votes = read_votes(source, "votes", PLAIN, rollcalls, roster)
+        votes = read_votes(source, "votes", stated if rollcalls is dated else PLAIN, rollcalls, roster)
         assert cast(votes) == expected
         table = read_members(roster, "members", PLAIN, votes)
         seats = {"101": ("R", "AL03"), "102": ("D", "NY12"), "103": ("I", "VT01")}
@@ -91,7 +92,6 @@ def test_faulty_votes_are_refused(save):
     good, calendar = table_of("yea", "nay"), save(ROLLCALLS, "rollcalls.csv")
     for source, rollcalls, message in (
         (good.assign(legislator=7), None, "row 1: 7 votes a second time.*row 0"),
-        (good.drop(columns="year"), None, "no column 'year'.*rollcalls"),
         (good.drop(columns="vote"), None, "no column 'vote'"),
         (good.drop(columns="year"), calendar, "is listed again"),
         (good.assign(chamber=["House", "Senate"]), None, "one chamber"),
@@ -100,6 +100,11 @@ def test_faulty_votes_are_refused(save):
     ):
         with pytest.raises(InputError, match=message):
             read_votes(source, "votes", PLAIN, rollcalls)
+
+
+def test_votes_with_no_time_at_all_are_one_period():
+    votes = read_votes(table_of("yea", "nay").drop(columns="year"), "votes", PLAIN)
+    assert set(votes.integers("year")) == {0} and "one period" in votes.notes[-1]
 
 
 def test_undated_votes_count_in_their_congress_first_year(save):

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from raysampler.errors import InputError, suggest
+from raysampler.models.barcast.formats.seasons import annual
+from raysampler.models.barcast.formats.times import time_axis, years_and_months
+from raysampler.readers.declarations import Declarations
 from raysampler.readers.files import File
 from raysampler.readers.ids import as_label, counted, listed
 from raysampler.readers.limits import check_cells, decoding
 from raysampler.readers.numbers import fill_cure, find_fills, widen
 from raysampler.readers.options import ReadOptions, stating
 from raysampler.readers.table import Table, categorical
+from raysampler.readers.units import signed_degrees
 
-_AXES = {"lon": ("lon", "longitude", "nav_lon"), "lat": ("lat", "latitude", "nav_lat"), "time": ("time", "year", "t")}
-_UNITS = {"lon": "degrees?_?e", "lat": "degrees?_?n", "time": r"\w+ since "}
-_DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400}
-_COMMON_YEAR = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
-_MONTH_LENGTHS = {"360_day": (30,) * 12, "365_day": _COMMON_YEAR, "noleap": _COMMON_YEAR}
-_ONE_DAY = np.timedelta64(1, "D")
+_AXES = {"lon": ("lon", "longitude", "nav_lon"), "lat": ("lat", "latitude", "nav_lat")}
+_UNITS = {"lon": "degrees?_?e", "lat": "degrees?_?n"}
 
 
 def is_grid(source: Any) -> bool:
@@ -38,15 +38,21 @@ def read_grid(source: File | xr.Dataset | xr.DataArray, name: str, options: Read
     with decoding(origin, "a netCDF field"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dataset = _dataset(source)
-        lon, lat, time = (_axis(dataset, axis, origin) for axis in _AXES)
+        (lon, lat), time = (_axis(dataset, axis, origin) for axis in _AXES), time_axis(dataset, origin)
         places = list(dict.fromkeys((*lat.dims, *lon.dims)))
         field = _variable(dataset, {*time.dims, *places}, origin, options.variable)
         check_cells(origin, 3 * field.size)
-        years, months = _calendar(time, origin)
+        years, months = years_and_months(dataset, time, origin, options.present, notes)
         values = widen(field.transpose(*time.dims, *places).to_numpy()).reshape(len(years), -1)
         lats, lons = (widen(axis.transpose(*places).to_numpy()).ravel() for axis in xr.broadcast(lat, lon))
+        lons, lats = _degrees(lons, "lon", lon, notes), _degrees(lats, "lat", lat, notes)
+        _blank_invalid(values, field, origin, options, notes)
     _blank_fills(values, str(field.name), origin, options, notes)
-    years, values = _annual(values, years, months, origin, options.months, notes)
+    if len(set(years)) < len(years):
+        years, values = annual(values, years, months, origin, options.months, notes)
+    else:
+        years, values = np.sort(years), values[np.argsort(years)]
+        notes += ["it has one value a year, so reading.months is not used"] * (options.months is not None)
 
     lons = np.where(lons > 180, np.round(lons - 360, 10), lons)
     order = np.lexsort((lons, lats))
@@ -70,7 +76,7 @@ def read_grid(source: File | xr.Dataset | xr.DataArray, name: str, options: Read
     units = f" in {field.attrs['units']}" if "units" in field.attrs else ""
     for note in (f"'{field.name}'{units}: {len(set(sites)):,} of {counted(len(names), 'site')} have data", *notes):
         table.note(note)
-    return table
+    return replace(table, declared=Declarations(units={"value": str(field.attrs.get("units", ""))}))
 
 
 def _dataset(source: File | xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -88,7 +94,14 @@ def _axis(dataset: xr.Dataset, axis: str, origin: str) -> xr.DataArray:
     ]
     if not named + marked:
         raise InputError(f"{origin} has no '{axis}' among {listed(dataset.variables)}. Name that coordinate '{axis}'.")
-    return dataset[(named + marked)[0]]
+    return min((dataset[name] for name in named[:1] or marked), key=lambda each: each.ndim)  # bounds have one more
+
+
+def _degrees(values: np.ndarray, axis: str, source: xr.DataArray, notes: list[str]) -> np.ndarray:
+    values, note = signed_degrees(values, axis, str(source.attrs.get("units", "")))
+    if note or str(source.name).lower() not in _AXES[axis]:
+        notes.append(f"'{source.name}' {note or f'is read as {axis}, by its units'}")
+    return values
 
 
 def _variable(dataset: xr.Dataset, dims: set[Any], origin: str, stated: str | None) -> xr.DataArray:
@@ -108,48 +121,40 @@ def _variable(dataset: xr.Dataset, dims: set[Any], origin: str, stated: str | No
     return field
 
 
-def _calendar(time: xr.DataArray, origin: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each step's year, and its month from 1 to 12."""
-    steps, units = time.to_numpy(), str(time.attrs.get("units", "")).lower()
-    if steps.dtype.kind in "MO":
-        return time.dt.year.to_numpy().astype(np.int64), time.dt.month.to_numpy().astype(np.int64)
-    since = re.match(r"(year|month|day|hour|minute|second)s? since (-?\d+)(?:-(\d+)(?:-(\d+)(?:[ t](\d+))?)?)?", units)
-    if not np.isfinite(steps).all() or (since is None and np.abs(steps).max() > 3000) or re.search(r"\bbp\b", units):
-        raise InputError(f"{origin}: the times are not calendar years or dates. Give units like 'days since 1850-1-1'.")
-    if since is None:
-        elapsed = np.floor(steps.astype(float) * 12 + 0.01)  # a year's fraction may be printed a little short
-    else:
-        unit, (year, month, day, hour) = since[1], (int(part or 1) for part in (*since.groups()[1:4], since[5] or "0"))
-        calendar = str(time.attrs.get("calendar", "standard")).lower()
-        if unit in ("year", "month"):
-            elapsed = 12 * year + month - 1 + np.floor(steps * (12.0 if unit == "year" else 1.0) + 0.01)
-        else:
-            elapsed = _months(year, month, np.floor(steps * _DAYS[unit] + day - 1 + hour / 24 + 1e-6), calendar, origin)
-    return (elapsed // 12).astype(np.int64), (elapsed % 12 + 1).astype(np.int64)
+def _valid_range(field: xr.DataArray) -> tuple[float, float]:
+    """In the units of the unpacked values. CF gives it in those of the packed ones, but not every writer does."""
+    ends = field.attrs.get("valid_range", [field.attrs.get("valid_min"), field.attrs.get("valid_max")])
+    ends = np.array(re.findall(r"[^\s,\[\]]+", ends), float) if isinstance(ends, str) else ends
+    given = np.array([end for end in ends if end is not None])
+    low, high = (default if end is None else float(end) for end, default in zip(ends, (-np.inf, np.inf), strict=True))
+    scale, offset = float(field.encoding.get("scale_factor", 1)), float(field.encoding.get("add_offset", 0))
+    whole = np.dtype(field.encoding.get("dtype", float)).kind in "iu"
+    if given.dtype.kind in "iu" or not whole:
+        low, high = sorted((low * scale + offset, high * scale + offset))
+    slack = abs(scale) / 2 if whole else 0  # for rounding
+    return low - slack - 1e-6 * abs(low), high + slack + 1e-6 * abs(high)
 
 
-def _months(year: int, month: int, days: np.ndarray, calendar: str, origin: str) -> np.ndarray:
-    """Months since the year 0, for days counted from the start of a month."""
-    if calendar in _MONTH_LENGTHS:
-        starts = np.cumsum((0, *_MONTH_LENGTHS[calendar]))
-        years, day = np.divmod(days + starts[month - 1], starts[-1])
-        return 12 * (year + years) + np.searchsorted(starts, day, side="right") - 1
-    if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
-        raise InputError(f"{origin} uses the calendar '{calendar}'. Convert it to the standard one.")
-    start = np.datetime64(12 * (year - 1970) + month - 1, "M").astype("datetime64[D]")
-    if calendar == "proleptic_gregorian":
-        return (start + days.astype(np.int64) * _ONE_DAY).astype("datetime64[M]").astype(np.int64) + 12 * 1970
-    dates = start + ((_julian_lag(year - (month < 3)) if year < 1583 else 0) + days.astype(np.int64)) * _ONE_DAY
-    early = dates < np.datetime64("1582-10-15")  # the standard calendar is Julian until then
-    dates = (
-        dates - early * _julian_lag((dates - 59 * _ONE_DAY).astype("datetime64[Y]").astype(np.int64) + 1970) * _ONE_DAY
-    )
-    return dates.astype("datetime64[M]").astype(np.int64) + 12 * 1970
-
-
-def _julian_lag(year: Any) -> Any:
-    """The days by which the Julian calendar is behind the Gregorian, from March of this year."""
-    return year // 100 - year // 400 - 2
+def _blank_invalid(
+    values: np.ndarray, field: xr.DataArray, origin: str, options: ReadOptions, notes: list[str]
+) -> None:
+    """A few values or codes outside the valid range are no value. Many mean that arithmetic has left it stale."""
+    low, high = _valid_range(field)
+    outside = ((values < low) | (values > high)) & ~np.isin(values, options.genuine)
+    count, present = np.count_nonzero(outside), np.count_nonzero(~np.isnan(values))
+    if not count:
+        return
+    found = f"{counted(count, 'value')} outside its valid range, {low:.5g} to {high:.5g}"
+    if count > present / 20 and len(np.unique(values[outside])) > 5:
+        if count < present:
+            raise InputError(
+                f"{origin}: '{field.name}' has {found}, of {present:,}. If the range is from before a change of units "
+                "or to anomalies, remove the attribute. If the values are bad, make them NaN."
+            )
+        notes.append(f"'{field.name}' has all {found}, so that range is not used")
+        return
+    notes.append(f"'{field.name}' has {found}: no value")
+    values[outside] = np.nan
 
 
 def _blank_fills(values: np.ndarray, name: str, origin: str, options: ReadOptions, notes: list[str]) -> None:
@@ -165,34 +170,3 @@ def _blank_fills(values: np.ndarray, name: str, origin: str, options: ReadOption
             f"'{name}' has the fill value {values[certain][0]:g} in {counted(certain.sum(), 'cell')}: no value"
         )
         values[certain] = np.nan
-
-
-def _annual(
-    values: np.ndarray,
-    years: np.ndarray,
-    months: np.ndarray,
-    origin: str,
-    season: Sequence[int] | None,
-    notes: list[str],
-) -> tuple[np.ndarray, np.ndarray]:
-    if len(set(years)) == len(years):
-        if season is not None:
-            notes.append("it has one value a year, so reading.months is not used")
-        return np.sort(years), values[np.argsort(years)]
-    if len(set(12 * years + months)) < len(years):
-        raise InputError(f"{origin} has several steps in one month. Give monthly or yearly means.")
-    if season is None:
-        raise InputError(
-            f"{origin} is monthly. To say which months make a year's value, {stating('months = [6, 7, 8]')}."
-        )
-    # A season such as December to February belongs to the year in which it ends.
-    turn = next((index for index in range(1, len(season)) if season[index] < season[index - 1]), 0)
-    years = years + np.isin(months, season[:turn])
-    span = np.unique(years)
-    total = np.zeros((len(span), values.shape[1]))
-    for month in dict.fromkeys(season):
-        layer = np.full_like(total, np.nan)
-        layer[np.searchsorted(span, years[months == month])] = values[months == month]
-        total += layer
-    notes.append(f"a year's value is the mean of months {listed(season, 12)}, and needs all of them")
-    return span, total / len(set(season))

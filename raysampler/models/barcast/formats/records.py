@@ -1,6 +1,8 @@
 """Climate records of any format, as one long table."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
@@ -8,82 +10,135 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.barcast.formats.columns import is_time, record_columns, with_years
 from raysampler.models.barcast.formats.grids import is_grid, read_grid
+from raysampler.models.barcast.formats.seasons import month_columns, read_months, seasonal_means
 from raysampler.models.barcast.formats.tucson import is_tucson, read_tucson
 from raysampler.readers.files import File
 from raysampler.readers.ids import counted, header_key, listed
-from raysampler.readers.layout import looks_numeric
 from raysampler.readers.numbers import could_be_fill
-from raysampler.readers.options import ReadOptions
+from raysampler.readers.options import ReadOptions, is_among, stating
 from raysampler.readers.table import Table, categorical, match_ids, refuse_repeats, stack
 from raysampler.readers.tables import each_source, find_table, opened
 
 _ALIASES = {
     "site": ("site_id", "station", "station_id", "record", "record_id", "series"),
-    "year": ("years", "yr", "year_ad", "year_ce", "age_ad", "age_ce"),
     "lon": ("longitude", "long", "lng"),
     "lat": ("latitude",),
-    "sample_depth": ("samp_depth",),
+    "sample_depth": ("samp_depth", "sampdepth", "numsamples", "num_samples", "nsamples", "n_samples", "sample_count"),
 }
 _KNOWN = ("site", "year", "value", "lon", "lat", "proxy_type", "sample_depth")
+_WANTED = (*_KNOWN, "years", "yr", "year_ad", "year_ce", "age_ad", "age_ce", "age_bp", "age_calbp", "year_bp", "age")
+_CARRIED = (*_KNOWN, "month", "span")
+_SCALES = {"K": r"k|kelvin", "°C": r"c|celsius", "°F": r"f|fahrenheit", "mm": "mm", "inches": r"in|inch(es)?"}
 
 
-def read_records(source: Any, name: str, options: ReadOptions, sites: Any = None) -> Table:
+def read_records(source: Any, name: str, options: ReadOptions, sites: Any = None, span: str | None = None) -> Table:
     """Columns site, year and value, and any of lon, lat, proxy_type and sample_depth that the input has.
 
-    `source` may be a list. A `sites` table gives coordinates and types, over any that the records carry.
+    `source` may be a list. A `sites` table gives coordinates and types, over any that the records carry. The column
+    that `span` names is carried through as 'span'.
     """
-    table = stack([_typed(_long(each, name, options)) for each in each_source(source, name)])
+    parts = [_long(each, name, options, span) for each in each_source(source, name)]
+    if name == "instrumental":
+        _check_one_scale({part.origin: part.unit("value") for part in parts}, name)
+    parts = [_typed(part, span is not None) for part in parts]
+    table = stack([seasonal_means(part) if part.has("month") else part for part in parts])
     codes, labels = table.factor("site")
     years = table.integers("year")
     refuse_repeats(
         table,
         codes * len(table) + pd.factorize(years)[0],
         lambda row: f"the record '{labels[codes[row]]}' has a second value for {years[row]}.",
+        "If they are two series, give each its own 'site'; if one is a copy, remove it.",
     )
     if sites is not None:
         table = _with_sites(table, find_table(sites, f"the sites of {name}", options, _KNOWN).renamed(_ALIASES))
     return table
 
 
-def _long(source: Any, name: str, options: ReadOptions) -> Table:
+def _long(source: Any, name: str, options: ReadOptions, span: str | None) -> Table:
     source = opened(source, name, options)
     if is_grid(source):
         return read_grid(source, name, options)
     if isinstance(source, File) and is_tucson(source):
         return read_tucson(source, options)
-    table = find_table(source, name, options, (*_KNOWN, *_ALIASES["year"])).renamed(_ALIASES)
-    if not table.has("year") and not table.has("site") and table.names[0] == "":
-        table = table.renamed({"year": [""]})  # R's row names, or a DataFrame's index
-    others = [p for p, column in enumerate(table.names) if column and header_key(column) not in _KNOWN]
-    if table.has("site") and not table.has("year") and (years := [p for p in others if table.names[p].isdecimal()]):
-        return _melt(table, years, "year")
+    return _from_table(find_table(source, name, options, _WANTED), name, span)
+
+
+def _from_table(table: Table, name: str, span: str | None) -> Table:
+    table = _with_roles(table, span)
+    spare = [at for at, column in enumerate(table.names) if column and header_key(column) not in _CARRIED]
+    if table.has("span") and span is None:
+        spare.append(table.position("span"))
+    headed = [at for at in spare if re.fullmatch(r"[XxYy]?\d+", table.names[at])]
+    if table.has("site") and not table.has("year") and headed:
+        return _melt(table, headed, "year", [table.names[at].lstrip("XxYy") for at in headed], spare)
     table.require("year")
     if not table.has("value"):
-        numeric = [position for position in others if _has_numbers(table, position)]
-        if unread := [table.names[position] for position in others if position not in numeric]:
-            table.note(f"no numbers in {listed(unread)}, so not read")
-        # A lone column beside a site column may be anything, such as an elevation, and is not taken on trust.
-        if table.has("site") or not numeric:
-            table.require("value")
-        return _melt(table, numeric, "site")
+        if months := month_columns(table, spare):
+            table = _melt(table, list(months), "month", list(map(str, months.values())), spare)
+        elif not table.has("site") and (records := record_columns(table, spare)):
+            names = [table.names[at] for at in records]
+            if name == "instrumental":
+                _check_one_scale({column: table.unit(column) for column in names}, table.origin)
+            return _melt(table, records, "site", names, records)
+        else:  # a lone column beside a site column may be anything, such as an elevation
+            choices = listed(table.names[at] for at in spare) or "none"
+            cure = f"To say which of its others ({choices}) holds the values, {stating('variable')}."
+            raise InputError(f"{table.origin} has no column 'value'. {cure}")
     if table.has("site"):
         return table
-    columns = {column: table.cells[table.position(column)].array for column in _KNOWN if table.has(column)}
     sites = np.zeros(len(table), np.int64), [PurePath(table.origin).name.partition(".")[0] or name]
     if table.has("lon") and table.has("lat"):
         sites = pd.factorize(table.labels("lat") + "_" + table.labels("lon"))
     table.note(f"no site column, so read as {counted(len(sites[1]), 'record')}")
-    return table.holding({"site": categorical(*sites), **columns})
+    return table.with_column("site", categorical(*sites))
 
 
-def _has_numbers(table: Table, position: int) -> bool:
-    cells = table.cells[position].dropna()
-    return len(cells) > 0 if cells.dtype.kind in "iuf" else any(looks_numeric(str(c).strip()) for c in cells.unique())
+def _with_roles(table: Table, span: str | None) -> Table:
+    """The columns under the names of their roles, in calendar years and degrees, without those that are not read."""
+    options, names = table.options, list(table.names)
+    twins = [at for at, column in enumerate(names) if header_key(column) == "year"]  # GISS ends each line with it too
+    dropped = [at for at in twins[1:] if table.cells[at].equals(table.cells[twins[0]])]
+    dropped += [at for at, column in enumerate(names) if column and is_among(column, options.ignore_columns)]
+    table = _without(table, dropped)
+    aliases = _ALIASES | {"value": (options.variable,) if options.variable else (), "span": (span,) if span else ()}
+    table = with_years(table.renamed(aliases))
+    if table.has("year"):
+        times = [at for at, column in enumerate(table.names) if is_time(column) and at != table.position("year")]
+        table = _without(table, [at for at in times if not is_among(table.names[at], options.data_columns)])
+    for axis in ("lon", "lat"):
+        if table.has(axis) and table.unit(axis):
+            table = table.with_column(axis, table.parsed(axis))
+    return table
 
 
-def _melt(table: Table, positions: Sequence[int], heading: str) -> Table:
-    """A row for each cell of a wide table, whose column names are the sites or the years."""
+def _without(table: Table, positions: Sequence[int]) -> Table:
+    if not positions:
+        return table
+    table.note(f"not read: {listed(table.names[at] for at in positions)}")
+    kept = [at for at in range(len(table.names)) if at not in positions]
+    if not kept:
+        raise InputError(f"{table.origin} has no column but those in reading.ignore_columns. Shorten that list.")
+    return replace(table, cells=[table.cells[at] for at in kept], names=[table.names[at] for at in kept])
+
+
+def _check_one_scale(units: dict[str, str], origin: str) -> None:
+    """Instruments measure one field, so those that state a scale must state the same."""
+    found = {
+        scale: source
+        for source, unit in units.items()
+        for scale, spellings in _SCALES.items()
+        if re.fullmatch(rf"[(\[]?(°|º|deg(rees?)?)?[ _.]*({spellings})[)\]]?", unit, re.IGNORECASE)
+    }
+    if len(found) > 1:
+        mixed = " and ".join(f"{source} is in {scale}" for scale, source in found.items())
+        raise InputError(f"{origin}: {mixed}. Give all instruments in one unit, and say so in the files.")
+
+
+def _melt(table: Table, positions: Sequence[int], heading: str, labels: list[str], spare: Sequence[int]) -> Table:
+    """A row for each cell of a wide table, whose columns are the sites, the years or the months with these labels."""
     if len(positions) > 1 and heading == "site" and (shared := [c for c in _KNOWN[3:] if table.has(c)]):
         raise InputError(
             f"{table.origin} has no 'site' and 'value' columns, and with a column for each record it cannot say whose "
@@ -93,14 +148,18 @@ def _melt(table: Table, positions: Sequence[int], heading: str) -> Table:
     for column in names:
         table.position(column)  # refuses a repeated name
     rows = np.tile(np.arange(len(table)), len(positions))
-    columns = {column: table.cells[table.position(column)].array.take(rows) for column in _KNOWN if table.has(column)}
-    columns[heading] = categorical(np.repeat(np.arange(len(names)), len(table)), names)
-    table.note(f"read as one column a {'record' if heading == 'site' else 'year'}: {listed(names, 4)}")
+    kept = [column for column in _CARRIED if table.has(column) and table.position(column) not in positions]
+    columns = {column: table.cells[table.position(column)].array.take(rows) for column in kept}
+    codes, distinct = pd.factorize(np.array(labels, dtype=object))
+    columns[heading] = categorical(np.repeat(codes, len(table)), distinct)
+    table.note(f"read as one column a {'record' if heading == 'site' else heading}: {listed(names, 12)}")
+    if unread := [table.names[at] for at in spare if at not in positions]:
+        table.note(f"not read: {listed(unread)}")
     long = table.melted(positions, "value")
     return long.holding({**columns, "value": long.cells[0]})
 
 
-def _typed(table: Table) -> Table:
+def _typed(table: Table, spanned: bool) -> Table:
     """Checked columns of the rows that have a value."""
     values = table.numbers("value", missing=True)
     # Records differ in scale, so a fill value that hides among all of them may stand out in its own.
@@ -118,6 +177,10 @@ def _typed(table: Table) -> Table:
     columns |= _site_columns(table)
     if table.has("sample_depth"):
         columns["sample_depth"] = table.numbers("sample_depth", missing=True)
+    if spanned and table.has("span"):
+        columns["span"] = table.numbers("span", missing=True)
+    if table.has("month") and pd.DataFrame({key: columns[key] for key in ("site", "year")}).duplicated().any():
+        columns["month"] = read_months(table)
     return table.holding(columns)
 
 

@@ -1,12 +1,12 @@
 """The legislators, with a row for each year in which they sit."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.rollcall.formats.pscl import find_rollcall, pscl_members
 from raysampler.models.rollcall.formats.voteview import district_ids, first_year, is_ord, party_names, read_ord
 from raysampler.readers.files import File
 from raysampler.readers.ids import counted, locate
@@ -55,18 +55,21 @@ def _read_one(source: Any, name: str, options: ReadOptions) -> Table:
     source = opened(source, name, options)
     if isinstance(source, File) and is_ord(source):
         return read_ord(source, options)[0]
+    if rollcall := find_rollcall(source, name, options):
+        return pscl_members(rollcall, source, options)
     table = find_table(source, name, options, ("legislator", "year", "congress", *LEGISLATOR_ALIASES))
+    voteview = any(map(table.has, ("icpsr", "congress", "bioname", "state_abbrev", "district_code")))
     table = table.renamed(_ALIASES)
     table.require("legislator")
     if table.has("party_code") and not table.has("party"):
-        table = _with_column(table, "party", party_names(table.labels("party_code", missing=True)))
+        codes = table.labels("party_code", missing=True)
+        voteview |= set(party_names(codes)) <= {"D", "R", "I", ""}
+        table.note("'party_code' is read as 'party'" + ", with Voteview's 100 as D, 200 as R and 328 as I" * voteview)
+        table = table.with_column("party", party_names(codes) if voteview else codes)
     if table.has("state") and table.has("district_code") and not table.has("district_id"):
-        table = _with_column(table, "district_id", district_ids(table.labels("state"), table.labels("district_code")))
+        table = table.with_column("district_id", district_ids(table.labels("state"), table.labels("district_code")))
+        table.note(f"'state' and 'district_code' make the districts' ids, such as {table.row(0)[-1]}")
     return table
-
-
-def _with_column(table: Table, name: str, values: np.ndarray) -> Table:
-    return replace(table, cells=[*table.cells, pd.Series(values)], names=[*table.names, name])
 
 
 def _spread(members: Table, votes: Table) -> Table:
@@ -91,4 +94,4 @@ def _spread(members: Table, votes: Table) -> Table:
     members.note(f"no 'year' column, so spread over the years of the votes: {counted(len(rows), 'row')}")
     if idle := len(members) - rows["index"].nunique():
         members.note(f"{counted(idle, 'row')} with no votes skipped")
-    return _with_column(members.take(rows["index"].to_numpy()), "year", rows["year"].to_numpy())
+    return members.take(rows["index"].to_numpy()).with_column("year", rows["year"].to_numpy())

@@ -1,6 +1,5 @@
 """Roll-call votes of any format, as one long table."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,33 +7,22 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.rollcall.formats.codes import VOTES, decode
 from raysampler.models.rollcall.formats.members import LEGISLATOR_ALIASES, is_president, list_members
-from raysampler.models.rollcall.formats.voteview import CAST_CODES, ROLLCALLS_A_CONGRESS, first_year, is_ord, read_ord
+from raysampler.models.rollcall.formats.pscl import find_rollcall, pscl_votes
+from raysampler.models.rollcall.formats.voteview import ROLLCALLS_A_CONGRESS, first_year, is_ord, read_ord
+from raysampler.models.rollcall.formats.wide import KEYS, from_wide
 from raysampler.readers.files import File
-from raysampler.readers.ids import counted, header_key, id_key, listed, locate
+from raysampler.readers.ids import counted, listed
 from raysampler.readers.limits import check_memory
-from raysampler.readers.numbers import MISSING
-from raysampler.readers.options import ReadOptions, stating
+from raysampler.readers.options import ReadOptions
 from raysampler.readers.table import Table, categorical, match_ids, refuse_repeats, stack
 from raysampler.readers.tables import each_source, find_table, opened
 
-VOTES = ("yea", "nay", "present", "absent")
-
 _BYTES_A_VOTE = 110  # to match each vote with its member and roll call, which takes more than reading it
-_WORDS = {
-    word: vote
-    for vote, words in {
-        "yea": ("yea", "aye", "yes", "y", "true"),
-        "nay": ("nay", "no", "n", "false"),
-        "present": ("present", "p"),
-        "absent": ("absent", "not voting", "nv"),
-    }.items()
-    for word in words
-}
+_LAST_CONGRESS = 150
 _ALIASES = {"legislator": LEGISLATOR_ALIASES, "rollcall": ("roll_call", "rollcall_id", "vote_id")}
-_KEYS = ("legislator", "rollcall", "year", "date", "congress", "rollnumber", "chamber")
-_WANTED = (*_KEYS, "vote", "cast_code", *LEGISLATOR_ALIASES)
-_DESCRIPTIONS = ("name", "party", "party_code", "state", "district", "district_id", "lon", "lat", "session")
+_WANTED = (*KEYS, "vote", "cast_code", *LEGISLATOR_ALIASES)
 
 
 def read_votes(source: Any, name: str, options: ReadOptions, rollcalls: Any = None, members: Any = None) -> Table:
@@ -63,15 +51,20 @@ def read_votes(source: Any, name: str, options: ReadOptions, rollcalls: Any = No
 
 def _read_one(source: Any, name: str, options: ReadOptions, calendar: Table | None, members: Any) -> Table:
     source = opened(source, name, options)
+    voteview = False
     if isinstance(source, File) and is_ord(source):
         table, blank = _from_ord(source, options, calendar), "skip"
+    elif rollcall := find_rollcall(source, name, options):
+        table, blank = pscl_votes(rollcall, source, options), "absent"
     else:
-        table, blank = find_table(source, name, options, _WANTED).renamed(_ALIASES), "absent"
+        table, blank = find_table(source, name, options, _WANTED), "absent"
+        voteview = table.has("icpsr") or table.has("rollnumber")
+        table = table.renamed(_ALIASES)
         if not table.has("vote") and not table.has("cast_code"):
-            table, blank = _from_wide(table), "skip"
+            table, blank = from_wide(table), "skip"
         elif not table.has("year") and table.has("congress") and members is not None:
             table = _without_president(table, list_members(members, "members", options))
-    votes = _decode(table, blank)
+    votes = decode(table, blank, voteview)
     if (votes < 0).all():
         raise InputError(f"{table.origin} has no votes. Check that it is the right file, and is complete.")
     if (votes < 0).any():
@@ -84,39 +77,6 @@ def _read_one(source: Any, name: str, options: ReadOptions, calendar: Table | No
     if table.has("congress"):
         columns["congress"] = table.integers("congress").astype(np.int32)
     return table.holding(columns)
-
-
-def _decode(table: Table, blank: str) -> np.ndarray:
-    """Each row's position in VOTES, or -1 for no seat."""
-    column = "vote" if table.has("vote") else "cast_code"
-    codes, labels = table.spellings(column)
-    keys = [id_key(label) for label in labels]
-    stated = {id_key(code): vote for code, vote in (table.options.vote_codes or {}).items()}
-    blanks = dict.fromkeys(map(id_key, MISSING - {"-"}), blank)
-    meanings = {**blanks, **_WORDS, **(stated or _numeric_codes(table, column, set(keys) - set(blanks)))}
-    if unknown := [position for position, key in enumerate(keys) if key not in meanings]:
-        cure = stating('vote_codes = { "1" = "yea", "2" = "nay", "3" = "present", "9" = "absent", "0" = "skip" }')
-        raise table.error(
-            int(np.argmax(codes == unknown[0])),
-            f"the vote '{labels[unknown[0]][:40]}' is not a known code (the file has {listed(labels)}). Correct it "
-            f"or, to say what each code means, {cure}.",
-        )
-    if blank == "absent" and (gaps := np.isin(codes, [-1, *(i for i, key in enumerate(keys) if key in blanks)])).any():
-        table.note(f"{counted(gaps.sum(), 'empty vote')} read as {meanings['']}")
-    positions = {"skip": -1, **{vote: position for position, vote in enumerate(VOTES)}}
-    return np.array([positions[meanings[key]] for key in (*keys, "")], np.int8)[codes]
-
-
-def _numeric_codes(table: Table, column: str, used: set[str]) -> Mapping[str, str]:
-    """The customary scheme that the codes in use leave no doubt about, if there is one."""
-    if column == "cast_code" or ({"1", "6"} <= used <= set(CAST_CODES)):
-        table.note("votes are Voteview's codes: 1-3 yea, 4-6 nay, 7-8 present, 9 absent, 0 not a member")
-        return CAST_CODES
-    for nay in ("0", "-1"):
-        if used == {"1", nay}:
-            table.note(f"1 is read as yea, and {nay} as nay")
-            return {"1": "yea", nay: "nay"}
-    return {}
 
 
 def _from_ord(file: File, options: ReadOptions, calendar: Table | None) -> Table:
@@ -146,37 +106,6 @@ def _from_ord(file: File, options: ReadOptions, calendar: Table | None) -> Table
         "chamber": categorical(np.zeros(len(rows), np.int8), chambers),
     }
     return replace(members.holding(columns), place=lambda row: place(rows[row]))
-
-
-def _from_wide(table: Table) -> Table:
-    """A row for each legislator and a column for each roll call, or the other way round."""
-    by_rollcall = table.has("rollcall") or table.has("rollnumber")
-    if by_rollcall and table.has("legislator"):
-        table.require("vote")
-    if not by_rollcall:
-        table = table.renamed({"legislator": ["id", "", "name"]})
-        table.require("legislator")
-    stated = set(map(id_key, table.options.vote_codes or ()))
-    positions: list[int] = []
-    unread: list[int] = []
-    for position, column in enumerate(table.names):
-        if column and header_key(column) not in _KEYS:
-            keys = set(map(id_key, table.spellings(position)[1])) - MISSING
-            coded = [key in _WORDS or key in stated or key in CAST_CODES or key == "-1" for key in keys]
-            is_votes = header_key(column) not in _DESCRIPTIONS and (any(coded) or not coded)
-            (positions if is_votes else unread).append(position)
-    if not positions:
-        table.require("vote")
-    across = "legislator" if by_rollcall else "rollcall"
-    names = [table.names[table.position(table.names[position])] for position in positions]
-    table.note(f"read as one column a {across}: {listed(names, 4)}")
-    if unread:
-        table.note(f"not read as votes: {listed(table.names[position] for position in unread)}")
-    long = table.melted(positions, "vote")
-    rows = np.tile(np.arange(len(table)), len(positions))
-    columns = {key: table.categories(key).take(rows) for key in _KEYS if table.has(key)}
-    columns[across] = categorical(np.repeat(np.arange(len(names)), len(table)), names)
-    return long.holding({**columns, "vote": long.cells[0]})
 
 
 def _without_president(table: Table, members: Table) -> Table:
@@ -209,10 +138,11 @@ def _rollcalls(table: Table) -> pd.Categorical:
 
 
 def _unprefixed(calls: pd.Categorical, calendar: Table) -> pd.Categorical:
-    """Without the letter that R puts before a name that starts with a digit, if the calendar has none."""
+    """Without the letter that R or Stata puts before a name that starts with a digit, if the calendar has none."""
     names, known = list(calls.categories), calendar.factor("rollcall")[1]
     prefixed = names[0][0].isalpha() and all(name[0] == names[0][0] and name[1:2].isdigit() for name in names)
-    if prefixed and not (locate(names, known) >= 0).any():
+    if prefixed and not any(label[:1].isalpha() for label in known):
+        calendar.note(f"the votes' roll call '{names[0]}' is read as '{names[0][1:]}', and so on")
         return categorical(calls.codes, [name[1:] for name in names])
     return calls
 
@@ -220,6 +150,7 @@ def _unprefixed(calls: pd.Categorical, calendar: Table) -> pd.Categorical:
 def _own_years(table: Table) -> np.ndarray:
     if table.has("year") or not table.has("date"):
         return table.integers("year")
+    table.note("the years are those of 'date'")
     return table.dates("date").astype("datetime64[Y]").astype(np.int64) + 1970
 
 
@@ -228,12 +159,15 @@ def _years(table: Table, calls: pd.Categorical, calendar: Table | None, chamber:
         return _own_years(table)
     if calendar is None:
         if not table.has("congress"):
-            raise InputError(
-                f"{table.origin} has no column 'year'. Add one, or give `rollcalls`: a table of each rollcall and its "
-                "year or date."
-            )
+            cure = "add one, or give `rollcalls`, to follow members over time"
+            table.note(f"no 'year' column, so all votes count as one period; {cure}")
+            return np.zeros(len(table), np.int64)
+        congress = table.integers("congress")
+        for row in np.flatnonzero((congress < 1) | (congress > _LAST_CONGRESS))[:1]:
+            cure = "Add a column 'year', or give `rollcalls`."
+            raise table.error(row, f"congress {congress[row]} is none of the United States', so gives no year. {cure}")
         table.note("no dates, so all of a Congress's votes count in its first year; give `rollcalls` to date them")
-        return first_year(table.integers("congress"))
+        return first_year(congress)
     if chamber:
         calendar = calendar.take(np.isin([c.lower() for c in calendar.labels("chamber", True)], [chamber.lower(), ""]))
     codes, labels = calendar.factor("rollcall")
@@ -243,7 +177,7 @@ def _years(table: Table, calls: pd.Categorical, calendar: Table | None, chamber:
 
 
 def _read_calendar(source: Any, options: ReadOptions) -> Table:
-    table = find_table(source, "rollcalls", options, _KEYS).renamed(_ALIASES)
+    table = find_table(source, "rollcalls", options, KEYS).renamed(_ALIASES)
     columns = {"rollcall": _rollcalls(table), "year": _own_years(table)}
     unstated = categorical(np.full(len(table), -1), [])
     columns["chamber"] = table.categories("chamber", missing=True) if table.has("chamber") else unstated

@@ -16,10 +16,14 @@ CAST_CODES: Mapping[str, str] = dict(
     zip("0123456789", ["skip", *["yea"] * 3, *["nay"] * 3, *["present"] * 2, "absent"], strict=True)
 )
 ROLLCALLS_A_CONGRESS = 10_000
+PRESIDENT = 99  # as a state's code
 
 # Congress, ICPSR id, ICPSR state, district, state name, party, occupancy and means of taking office, name, votes.
-_ORD_LINE = re.compile(r"([ \d]{2}\d)([ \d]{4}\d)([ \d]\d)([ \d]{2}).{8}([ \d]{3}).{2}(.{11})(\d+)", re.ASCII)
-_PRESIDENT = 99
+# A party of four digits takes the last column of the state's name or, in some files, moves the rest of the line on.
+_ORD_LINE = re.compile(
+    r"([ \d]{2}\d)([ \d]{4}\d)([ \d]\d)([ \d]{2}).{7}(?:(?=\d{4})|\D)(\d{4}(?<=^.{23})|[ \d]{3}|\d{4}).{2}(.{11})(\d+)",
+    re.ASCII,
+)
 _STATES = {
     first + offset: state
     for first, states in {
@@ -74,7 +78,7 @@ def read_ord(file: File, options: ReadOptions) -> tuple[Table, list[str]]:
                 f"{file.origin}, line {number}: it has {len(fields[7]):,} votes, but the lines above have {length:,}. "
                 "Download the file again."
             )
-        if int(fields[3]) != _PRESIDENT:
+        if int(fields[3]) != PRESIDENT:
             rows.append([part.strip() for part in fields.groups()])
             numbers.append(number)
     if not rows:

@@ -1,0 +1,103 @@
+"""What each vote's code means: as stated, as a word, or by a customary scheme that the codes leave no doubt about."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from raysampler.errors import InputError
+from raysampler.models.rollcall.formats.voteview import CAST_CODES
+from raysampler.readers.ids import counted, id_key, listed
+from raysampler.readers.numbers import MISSING
+from raysampler.readers.options import stating
+from raysampler.readers.table import Table
+
+VOTES = ("yea", "nay", "present", "absent")
+WORDS = {
+    word: vote
+    for vote, words in {
+        "yea": ("yea", "aye", "yes", "y", "true"),
+        "nay": ("nay", "no", "n", "false"),
+        "present": ("present", "p"),
+        "absent": ("absent", "not voting", "nv"),
+    }.items()
+    for word in words
+}
+_BINARY = ({"1": "yea", "0": "nay"}, {"1": "yea", "-1": "nay"})
+
+
+def decode(table: Table, blank: str, voteview: bool) -> np.ndarray:
+    """Each row's position in VOTES, or -1 for no seat. `voteview` is whether the file has that project's columns."""
+    column = "vote" if table.has("vote") else "cast_code"
+    codes, labels = table.spellings(column)
+    keys = [id_key(label) for label in labels]
+    blanks = dict.fromkeys(map(id_key, MISSING - {"-"}), blank)
+    stated = {id_key(code): vote for code, vote in (table.options.vote_codes or {}).items()}
+    numbers = table.declared.codes.get(column, {})
+    stated |= {id_key(label): stated[key] for label, n in numbers.items() if (key := f"{n:g}") in stated}
+    counts: Counter[str] = Counter()
+    for key, count in zip(keys, np.bincount(codes + 1, minlength=len(keys) + 1)[1:], strict=True):
+        if key not in blanks:
+            counts[key] += count
+    scheme = stated or (CAST_CODES if column == "cast_code" else _nearest_scheme(counts))
+    meanings = {**blanks, **WORDS, **scheme}
+    if not stated and scheme is not CAST_CODES and counts.keys() & WORDS.keys() and counts.keys() & scheme.keys():
+        meanings = {**blanks, **scheme}  # words and numbers are not mixed unasked
+    if unknown := [position for position, key in enumerate(keys) if key not in meanings]:
+        raise table.error(
+            int(np.argmax(codes == unknown[0])),
+            f"the vote '{labels[unknown[0]][:40]}' is not a known code (the file has {listed(labels)}). Correct it "
+            f"or, {_cure(counts)}",
+        )
+    if scheme is CAST_CODES:
+        zeros = np.isin(codes, [position for position, key in enumerate(keys) if key == "0"])
+        if column != "cast_code" and (doubt := _doubt_about_voteview(table, counts, zeros, voteview)):
+            raise InputError(
+                f"{table.origin}: the votes may not be in Voteview's codes, as {doubt}. So, {_cure(counts)}"
+            )
+        table.note("votes are Voteview's codes: 1-3 yea, 4-6 nay, 7-8 present, 9 absent, 0 not a member")
+    elif scheme in _BINARY and not stated:
+        table.note(f"1 is read as yea, and {list(scheme)[1]} as nay")
+    elif words := [f"'{key}' as {meanings[key]}" for key in counts if key not in (*stated, *VOTES)]:
+        table.note(f"read {listed(words)}")
+    if blank == "absent" and (gaps := np.isin(codes, [-1, *(i for i, key in enumerate(keys) if key in blanks)])).any():
+        table.note(f"{counted(gaps.sum(), 'empty vote')} read as {meanings['']}")
+    positions = {"skip": -1, **{vote: position for position, vote in enumerate(VOTES)}}
+    return np.array([positions[meanings[key]] for key in (*keys, "")], np.int8)[codes]
+
+
+def _cure(counts: Counter[str]) -> str:
+    """It suggests no meanings, since a user might copy them."""
+    blanks = ", ".join(f'"{key[:20]}" = "..."' for key in sorted(counts)[:10])
+    return f"to say which of {', '.join(VOTES)} and skip each code is, {stating(f'vote_codes = {{ {blanks} }}')}."
+
+
+def _nearest_scheme(counts: Counter[str]) -> Mapping[str, str]:
+    """The scheme that covers most votes, so that a refusal blames a cell outside it. Empty for words."""
+    schemes: list[Mapping[str, str]] = [scheme for scheme in _BINARY if scheme.keys() <= counts.keys()]
+    if {"1", "6"} <= counts.keys():
+        schemes.append(CAST_CODES)
+    best = max([WORDS, *schemes], key=lambda scheme: sum(counts[key] for key in scheme))
+    return {} if best is WORDS else best
+
+
+def _doubt_about_voteview(table: Table, counts: Counter[str], zeros: np.ndarray, voteview: bool) -> str | None:
+    """There, 6 is the ordinary nay, 2 to 5 are the rare paired and announced votes, and 0 lasts for whole terms."""
+    share = 1 if voteview else 3
+    for pair, meaning in ((("2", "3"), "yea"), (("4", "5"), "nay")):
+        if share * (count := sum(counts[key] for key in pair)) > counts["6"]:
+            rare = " and ".join(key for key in pair if counts[key])
+            return (
+                f"{rare}, there a rare kind of {meaning}, {_times(count)} and 6, the usual nay, {_times(counts['6'])}"
+            )
+    if counts["0"] > counts["6"] and not voteview:
+        legislator = table.spellings("legislator")[0]
+        order = np.argsort(legislator, kind="stable")
+        changes = np.count_nonzero(np.diff(zeros[order]) & (np.diff(legislator[order]) == 0))
+        if 5 * counts["6"] < counts["1"] or changes > 1.5 * (legislator.max() + 1):
+            return f"0, there no seat, {_times(counts['0'])} among members' other votes and 6 {_times(counts['6'])}"
+    return None
+
+
+def _times(count: int) -> str:
+    return f"occurs {counted(count, 'time')}"
