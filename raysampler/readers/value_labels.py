@@ -39,7 +39,6 @@ def with_value_labels(table: Table, labels: Mapping[str, Mapping[Any, str]]) -> 
         else:
             table = table.with_column(name, cells)
     if labelled := [name for name in labels if header_key(name) in table.declared.codes]:
-        table.note(
-            f"value labels stand for the numbers in {listed(labelled)}; for the numbers, {stating('value_labels = false')}"
-        )
+        cure = stating("value_labels = false")
+        table.note(f"value labels stand for the numbers in {listed(labelled)}; to read the numbers, {cure}")
     return table

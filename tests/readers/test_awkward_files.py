@@ -22,7 +22,11 @@ def summer(tables):
 
 
 READ = {
-    "census_label_row": (lambda t: sorted(set(t["covariates"]["X01_001E"])), [660, 780, 910, 1240], "line 2 is skipped"),
+    "census_label_row": (
+        lambda t: sorted(set(t["covariates"]["X01_001E"])),
+        [660, 780, 910, 1240],
+        "line 2 is skipped",
+    ),
     "census_no_value_code": (lambda t: list(t["observations"]["y"].agg(["count", "min"])), [7, 38900], "-666666666"),
     "count_column_as_proxy": (lambda t: (len(t["proxies"]), t["proxies"]["site"].nunique()), (10, 1), "sample_depth"),
     "matrix_market": (pairs, ["1-2", "2-3", "3-4"], "Matrix Market"),
