@@ -108,7 +108,8 @@ def resume(
 def _start(job: Job, objects: Place, execution: Execution, progress: bool, replaced: Catalogue | None) -> None:
     """All that can be seen to fail is tried before an earlier run is touched."""
     capacity.check_disk(job, objects)
-    attrs, datasets = _attributes(job.model, job.sampling), getattr(job.model, "datasets", dict)()
+    attrs = _attributes(job.model, job.sampling)
+    datasets: Mapping[str, xr.Dataset] = getattr(job.model, "datasets", dict)()
     content = {table_key(name): table.to_parquet() for name, table in input_tables(job.model).items()}
     content |= new_objects(job.layout, job.sampling.chains, datasets, attrs)
     with machines(job, execution) as workers:
@@ -140,7 +141,7 @@ def _continue(
         sampling = _revised(objects.name, catalogue, stored, draws, chains, asked)
         job = None if model is None else Job(load_model(objects.url, model), sampling, execution.threads, catalogue)
         saved = [record.checkpoint.snapshot for record in inspection.chains if record.checkpoint]
-        doubt = job and likeness.check_same(job, objects, catalogue, saved)
+        doubt = likeness.check_same(job, objects, catalogue, saved) if job else None
         earlier = Progress.read(objects, catalogue)
         same = sampling == stored or (draws == catalogue.draws and sampling.chains == stored.chains)
         if earlier.phase == "finished" and same:

@@ -37,7 +37,7 @@ class Examiner:
     def screens_well(self, catalogue: Catalogue) -> bool:
         """The screen from the stored draws, for a check whose digests were lost. It gives what they would have."""
         job, digests = self.job, []
-        posterior = view(self.objects, catalogue)["posterior"]
+        posterior = view(self.objects, catalogue)["posterior"].to_dataset()
         step = max(4 * BATCH_BYTES // max(job.layout.draw_bytes(), 1), 1)
         for chain in range(catalogue.chains):
             watch = stopping.Watch(job)

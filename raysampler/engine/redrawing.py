@@ -41,8 +41,8 @@ class Redrawing:
             return
         start, rows = self._start(starts)
         try:
-            chain = Chain(self.job, self.number, start and start.snapshot)
-            watch = Watch(self.job, start and start.moments)
+            chain = Chain(self.job, self.number, start.snapshot if start else None)
+            watch = Watch(self.job, start.moments if start else None)
             while chain.draws < self.end:
                 first = chain.draws
                 draws = chain.advance(self.job.sampling.sweeps_for(self.end), seconds=5)

@@ -14,7 +14,8 @@ def publish(objects: Objects, before: Catalogue, chains: int, draws: int, **attr
     counts = {"chain": max(chains, before.chains), "draw": max(draws, before.draws)}
     after = Catalogue(copy.deepcopy(before.root), before.contents)
     after.attrs.update(attrs)
-    labels, nodes = {}, {}
+    labels: dict[str, bytes] = {}
+    nodes = {}
     for path, node in after.growing.items():
         earlier = node["shape"]
         node["shape"] = [counts.get(dim, size) for dim, size in zip(node["dimension_names"], earlier, strict=True)]
