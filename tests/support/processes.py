@@ -15,7 +15,8 @@ COMMAND = [sys.executable, "-m", "raysampler"]
 
 def environment(**more):
     paths = [str(REPOSITORY), *filter(None, [more.pop("PYTHONPATH", None)])]
-    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)} | more
+    # At Ray's usual niceness, any other test that is running would starve a cluster's workers.
+    return os.environ | {"PYTHONPATH": os.pathsep.join(paths), "RAY_worker_niceness": "0"} | more
 
 
 def raysampler(*arguments, expect=0, **options):
