@@ -61,6 +61,7 @@ _HOMES = {
     "prior_predictive": "analysis.predictive",
     "posterior_predictive": "analysis.predictive",
     "validate": "analysis.validation",
+    "backtest": "analysis.backtests",
     "study": "analysis.studies.runner",
 }
 __all__ = sorted(_HOMES)

@@ -14,6 +14,7 @@ from raysampler.errors import InputError
 from raysampler.settings import parse
 
 _MOST_BYTES = 512 << 20
+_SMALL = 1000
 
 
 def resample(sampling: Sampling, changes: Mapping[str, Any]) -> Sampling:
@@ -33,6 +34,17 @@ def parameter_counts(model: Model) -> dict[str, int]:
     """The size of one draw of each variable."""
     sizes = {dim: len(labels) for dim, labels in model.coords().items()}
     return {name: int(np.prod([sizes[dim] for dim in one.dims])) for name, one in model.variables().items()}
+
+
+def with_small_variables(model: Model, needs: Collection[str]) -> list[str]:
+    """The variables that are needed, and the small identified ones too, to judge a fit's convergence."""
+    counts = parameter_counts(model)
+    small = [
+        name
+        for name, one in model.variables().items()
+        if one.group == "posterior" and one.identified and not one.optional and counts[name] <= _SMALL
+    ]
+    return list(dict.fromkeys([*needs, *small]))
 
 
 def fit(model: Model, sampling: Sampling, names: Collection[str]) -> tuple[xr.Dataset, Verdict]:

@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from raysampler.analysis.access import spaced_draws
-from raysampler.analysis.fitting import check_place, convergence_columns, fit, parameter_counts, resample
+from raysampler.analysis.fitting import check_place, convergence_columns, fit, resample, with_small_variables
 from raysampler.analysis.scores import LEVEL, confidence_table, sample_forecast, score_table
 from raysampler.analysis.tables import as_text
 from raysampler.contract.capabilities import Fold, Validates, require
@@ -24,7 +24,6 @@ from raysampler.settings import Section, parse
 
 _PREDICTIVE_DRAWS = 1000
 _WITHHOLDING, _PREDICTING = 1, 2  # streams apart from the one that simulates a study's data with the same seed
-_SMALL = 1000  # identified variables up to this size are kept too, to judge each fold's convergence
 
 
 class Withholding(Section):
@@ -123,13 +122,7 @@ def fold_tasks(model: Any, withholding: Withholding, sampling: Sampling) -> Iter
 
 
 def score_fold(fold: Fold, sampling: Sampling) -> FoldResult:
-    counts = parameter_counts(fold.model)
-    small = [
-        name
-        for name, one in fold.model.variables().items()
-        if one.group == "posterior" and one.identified and not one.optional and counts[name] <= _SMALL
-    ]
-    posterior, verdict = fit(fold.model, sampling, list(dict.fromkeys([*fold.needs, *small])))
+    posterior, verdict = fit(fold.model, sampling, with_small_variables(fold.model, fold.needs))
     rng = np.random.default_rng([sampling.seed, _PREDICTING])
     predicted = (fold.predict(draw, rng) for draw in spaced_draws(posterior, fold.needs, _PREDICTIVE_DRAWS))
     if fold.binary:

@@ -3,6 +3,7 @@
 A method that takes a `run` should be static or a class method if it can: the model is then not made again for it.
 """
 
+import datetime
 import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -88,6 +89,16 @@ class Simulates(Protocol):
 class Validates(Protocol):
     def folds(self, scheme: str | None, count: int, rng: np.random.Generator, share: float | None) -> Iterator[Fold]:
         """Up to `count` ways to withhold a `share` of the data by a named scheme. None takes the model's default."""
+
+
+class Backtests(Protocol):
+    """An attribute `outlook_needs` may name the variables that `outlook` reads, so that no other large one is kept."""
+
+    def as_of(self, day: datetime.date) -> Self:
+        """The model of only those data that were known on that day."""
+
+    def outlook(self, posterior: xr.Dataset) -> tuple[pd.DataFrame, list[str]]:
+        """A forecast, and cautions. By `quantity`: `mean`, 90% `lower` and `upper`, an `event`, its `probability`."""
 
 
 class Scores(Protocol):

@@ -82,7 +82,9 @@ def test_a_simulated_campaign_is_recovered_and_mixes():
 def test_the_calibration_case_holds_its_variances():
     model, truth = Polls.calibration_case(np.random.default_rng(0))
     assert model._data.polls.variance == pytest.approx(model.inputs.tables["polls"]["error"].to_numpy() ** 2)
-    assert truth.keys() == {name for name, variable in model.variables().items() if variable.group == "posterior"}
+    assert truth.keys() == {name for name, variable in model.variables().items() if variable.group == "posterior"} - {
+        "final_support"
+    }
 
 
 @pytest.mark.parametrize("scheme", [None, "units"])
@@ -150,7 +152,14 @@ def test_a_stored_run_resumes_exactly_and_forecasts(tmp_path, keys):
     assert len(headline) == (5 if keys else 6)
     assert (headline["5%"] <= headline["mean"]).all() and (headline["mean"] <= headline["95%"]).all()
     assert rs.table(run, "forecast", level=0.5)["upper"].tolist() == forecast(run, level=0.5)["upper"].values.tolist()
-    assert list(model.result_tables(run)) == ["forecast"] + ["seats"] * (not keys)
+    assert list(model.result_tables(run)) == [
+        "headline",
+        "forecast",
+        *["seats"] * (not keys),
+        "outcomes",
+        "support",
+        *["house_effects"] * (not keys),
+    ]
     assert model.notes(run, []) == model.notes(run, ["national_support"]) != model.notes(run, ["h"]) == []
 
 

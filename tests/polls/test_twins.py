@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
@@ -22,7 +23,18 @@ from raysampler.models.polls.kernels.support import Filtered, draw_support, log_
 from raysampler.models.polls.settings import Initial
 from raysampler.models.polls.space import correlation, distances
 from raysampler.moves.filters.scalar_walk import Walk
-from tests.polls.cases import POSTER, assert_normal, condition, poll_matrix, small_model, support_covariance
+from raysampler.testing import bare_draws
+from tests.polls.cases import (
+    POSTER,
+    assert_moments,
+    assert_normal,
+    condition,
+    poll_matrix,
+    small_keys,
+    small_model,
+    support_covariance,
+    with_everything,
+)
 
 
 def prior_state(seed=1, **keys):
@@ -79,6 +91,23 @@ def test_the_support_has_the_dense_conditional(keys):
     values = design.polls.share - offsets(design, state)
     assert_normal(draws, *condition(*prior, poll_matrix(design), values, variances(design, state)))
     assert state["support"][:, -1] == pytest.approx(state["support"][:, :-1] @ design.to_series[-1])
+
+
+def test_field_periods_and_anchors_give_the_dense_posterior():
+    """Every scale is fixed, and so many degrees of freedom fix sigma_alpha too."""
+    keys = with_everything(small_keys())
+    model = small_model({"h": 4e3, "m": 2.0, "df": 1e7, "house_sd": 0.02, "extra_sd": 0.01}, **keys)
+    design, draws = model._design, bare_draws(model, chains=1, warmup=20, draws=1200)
+    polls, anchors = design.polls, design.anchors
+    anchored = np.array(
+        [np.kron(np.eye(design.days)[day], design.to_series[at]) for day, at in zip(*anchors[:2], strict=True)]
+    )
+    matrix = np.block([[poll_matrix(design), np.eye(3)[polls.pollster]], [anchored, np.zeros((len(anchored), 3))]])
+    walk = support_covariance(design, 4e-4 * correlation(design.distance, 2.0, "matern32"))
+    prior = np.repeat([0.45, 0], [len(walk), 3]), block_diag(walk, 0.02**2 * np.eye(3))
+    data = np.append(polls.share, anchors.share), np.append(polls.variance + 0.01**2, anchors.variance)
+    mean, covariance = condition(*prior, matrix, *data)
+    assert_moments(np.hstack([draws[name].reshape(1200, -1) for name in ("support", "house_effect")]), mean, covariance)
 
 
 def test_levels_and_house_effects_have_the_dense_conditional():

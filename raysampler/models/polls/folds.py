@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from raysampler.contract.model import Draw
 from raysampler.errors import InputError, suggest
 from raysampler.models.polls.data import PollRows
-from raysampler.models.polls.design import Design
+from raysampler.models.polls.data.shares import marginal_variances
 
 SCHEMES = ("late", "units")
 RECENT_DAYS = 14
@@ -58,13 +57,16 @@ def recent_average(polls: PollRows, series: int) -> tuple[np.ndarray, np.ndarray
     return np.where(count, mean, polls.share.mean()), np.where(count, variance, polls.share.var())
 
 
-def predict(design: Design, polls: PollRows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-    """Simulate polls from a draw. A `pollster` past the end of the draw's house effects is a new house."""
-    values = {"extra_sd": 0.0, **design.fixed, **draw}
-    support = np.asarray(values["support"])
-    mean = np.column_stack([support, support @ design.to_series[-1]])[polls.day, polls.series]
-    if "house_effect" in values:
-        known = np.asarray(values["house_effect"])
-        new = float(values["house_sd"]) * rng.normal(size=max(polls.pollster.max() + 1 - len(known), 0))
-        mean = mean + np.append(known, new)[polls.pollster]
-    return rng.normal(mean, np.sqrt(polls.variance + float(values["extra_sd"]) ** 2))
+def baseline(fitted: PollRows, withheld: PollRows, series: int) -> tuple[np.ndarray, np.ndarray]:
+    """The recent average's prediction of each share that the withheld polls report, and its sd."""
+    if fitted.share.ndim == 1:
+        mean, variance = recent_average(fitted, series)
+        return mean[withheld.series], np.sqrt(variance[withheld.series] + withheld.variance)
+    columns = [baseline(_party(fitted, k, True), _party(withheld, k), series) for k in range(fitted.share.shape[1] - 1)]
+    mean, sd = np.transpose(columns, (1, 2, 0))[:, ~np.isnan(withheld.share[:, :-1])]
+    return mean, sd
+
+
+def _party(polls: PollRows, party: int, reported: bool = False) -> PollRows:
+    share, variance = polls.share[:, party], marginal_variances(polls.variance)[:, party]
+    return select(polls._replace(share=share, variance=variance), ~(np.isnan(share) & reported))

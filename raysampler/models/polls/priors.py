@@ -7,17 +7,18 @@ import numpy as np
 
 from raysampler.contract.priors import LogNormal
 from raysampler.errors import InputError
-from raysampler.models.polls.settings import PollsSettings
+from raysampler.models.polls.settings import PollsSettings, Scale
 from raysampler.moves.slice import slice_step
 
 DAILY_SD = 0.003  # the default prior's guess at a unit's step
 
 
 def with_defaults(settings: PollsSettings, distance: np.ndarray) -> PollsSettings:
-    priors, error, count = settings.priors, settings.polling_error, len(distance)
+    priors, error, count = settings.priors, settings.polling_error, len(settings.parties or distance)
     df = priors.df or count + 11.0
     if df < count:
-        raise InputError(f"model.priors.df is {df:g}, below the {count} units. Raise it; the default is {count + 11}.")
+        size = f"{count} {'parties' if settings.parties else 'units'}"
+        raise InputError(f"model.priors.df is {df:g}, below the {size}. Raise it; the default is {count + 11}.")
     filled = {"df": df, "h": priors.h or LogNormal(median=DAILY_SD**2 * max(df - count - 1, 1), log_sd=2)}
     if settings.space:
         typical = float(np.median(distance[distance > 0]))
@@ -30,6 +31,13 @@ def with_defaults(settings: PollsSettings, distance: np.ndarray) -> PollsSetting
         raise InputError("model.priors.level_sd needs level_regression = true here. Set that, or remove the prior.")
     resolved = {"priors": priors.model_copy(update=filled), "polling_error": error, "level_regression": regression}
     return settings.model_copy(update=resolved)
+
+
+def scales_in_use(settings: PollsSettings) -> dict[str, Scale]:
+    """The prior or fixed value of each positive scalar of the model."""
+    used = {"h": True, "m": settings.kernel != "none", "house_sd": settings.house_effects}
+    used |= {"extra_sd": settings.extra_variance, "level_sd": bool(settings.level_regression)}
+    return {name: getattr(settings.priors, name) for name in used if used[name]}
 
 
 def slice_scale(

@@ -1,4 +1,4 @@
-"""The sweep of the polls model, and where a chain starts.
+"""The sweep for two sides, where a chain starts, and what a state gives.
 
 Beside the stored scalars and `house_effect`, a state holds:
 
@@ -16,13 +16,15 @@ import math
 
 import numpy as np
 
-from raysampler.contract.model import State, Sweep
+from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.contract.priors import LogNormal
+from raysampler.models.polls.data import PollRows
 from raysampler.models.polls.design import Design
 from raysampler.models.polls.kernels import covariance
-from raysampler.models.polls.kernels.poll_errors import draw_extra_sd, draw_house_effects, pool
+from raysampler.models.polls.kernels.poll_errors import draw_extra_sd, draw_house_effects, log_likelihoods, pool
 from raysampler.models.polls.kernels.rows import draw_bartlett_rows
-from raysampler.models.polls.kernels.support import Filtered, draw_support, walk
+from raysampler.models.polls.kernels.support import Filtered, draw_common_lean, draw_support, walk
+from raysampler.models.polls.periods import period_means
 from raysampler.moves.gaussian import invert_factor
 
 
@@ -33,10 +35,12 @@ def advance(design: Design, state: State, sweep: Sweep) -> None:
         step("house effects", draw_house_effects, design, state, sweep.rng("house effects"))
     if "extra_sd" in design.learned:
         step("extra_sd", draw_extra_sd, design, state, sweep.rng("extra sd"))
-    pooled = pool(design, state)
+    pooled = pool(design, state, sweep.rng("field days") if design.periods.spread else None)
     steps = step("sigma_alpha by rows", draw_bartlett_rows, design, state, pooled, sweep.key("rows"))
     step("sigma_alpha given steps", covariance.draw_bartlett_given_steps, design, state, steps, sweep.key("bartlett"))
     filtered = step("h and m", covariance.draw_h_and_m, design, state, pooled, sweep)
+    if design.pollsters and design.anchors.day.size:
+        step("common lean", draw_common_lean, design, state, filtered, sweep.rng("common lean"))
     step("support", draw_support, design, state, filtered, sweep.key("support"))
     if design.regression:
         rng = sweep.rng("level regression")
@@ -46,7 +50,8 @@ def advance(design: Design, state: State, sweep: Sweep) -> None:
 def start(design: Design, sweep: Sweep) -> State:
     state = prior_state(design, sweep.rng("start"), widest=1.0)
     state["level_mean"][:] = design.initial.mean  # a line from the prior would start unpolled units far outside 0-1
-    draw_support(design, state, Filtered(design, state, state["loading"], pool(design, state)), sweep.key("support"))
+    pooled = pool(design, state, sweep.rng("field days"))
+    draw_support(design, state, Filtered(design, state, state["loading"], pooled), sweep.key("support"))
     return state
 
 
@@ -71,3 +76,31 @@ def prior_state(design: Design, rng: np.random.Generator, widest: float = math.i
     state["shocks"] = rng.normal(size=(design.days, units))
     state["support"] = walk(design, state, state["shocks"], state["loading"])
     return state
+
+
+def variables(design: Design) -> dict[str, Variable]:
+    stored = {"support": Variable(("time", "unit")), "sigma_alpha": Variable(("unit", "unit_bis"))}
+    stored |= {name: Variable() for name in design.learned}
+    return stored | ({"house_effect": Variable(("pollster",))} if design.pollsters else {})
+
+
+def parameters(design: Design, state: State) -> Draw:
+    loading = state["loading"][:, :-1]
+    names = [*design.learned, *(["house_effect"] if design.pollsters else [])]
+    draw = {"support": state["support"][:, :-1].copy(), "sigma_alpha": loading.T @ loading}
+    return draw | {name: state[name].copy() for name in names}
+
+
+def record(design: Design, state: State) -> Draw:
+    return {**parameters(design, state), "share": log_likelihoods(design, state)}
+
+
+def predict(design: Design, polls: PollRows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+    """Simulate polls from a draw. A `pollster` past the end of the draw's house effects is a new house."""
+    values = {"extra_sd": 0.0, **design.fixed, **draw}
+    mean = period_means(np.asarray(values["support"]), design.to_series[-1], polls)
+    if "house_effect" in values:
+        known = np.asarray(values["house_effect"])
+        new = float(values["house_sd"]) * rng.normal(size=max(polls.pollster.max() + 1 - len(known), 0))
+        mean = mean + np.append(known, new)[polls.pollster]
+    return rng.normal(mean, np.sqrt(polls.variance + float(values["extra_sd"]) ** 2))

@@ -32,7 +32,7 @@ class Filter:
 
     def log_likelihood(self, errors: np.ndarray) -> float:
         """Of the readings less their prior means, with the walk integrated out and up to a constant."""
-        innovations = self._innovations(errors)
+        innovations = self.innovations(errors)
         return float(np.log(self.scale).sum() - 0.5 * innovations @ innovations)
 
     def smooth(self, errors: np.ndarray, times: int) -> np.ndarray:
@@ -41,10 +41,11 @@ class Filter:
         That of x[0] is its prior mean + first_cov @ pull[0].
         """
         pull = np.zeros((times, self._width))
-        _fill_pull(*self.readings, self.gains, self.scale, self._innovations(errors), pull)
+        _fill_pull(*self.readings, self.gains, self.scale, self.innovations(errors), pull)
         return pull
 
-    def _innovations(self, errors: np.ndarray) -> np.ndarray:
+    def innovations(self, errors: np.ndarray) -> np.ndarray:
+        """The errors made independent and standard normal. Those of a regressor give generalised least squares."""
         values = errors.copy()
         _standardise(self.readings.series, self.gains, self.scale, values, np.zeros(self._width))
         return values

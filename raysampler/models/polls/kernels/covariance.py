@@ -8,8 +8,8 @@ import numpy as np
 from raysampler.contract.model import State, Sweep
 from raysampler.contract.priors import LogNormal
 from raysampler.models.polls.design import Design
-from raysampler.models.polls.kernels.poll_errors import Pooled
 from raysampler.models.polls.kernels.support import Filtered, log_evidence
+from raysampler.models.polls.periods import Pooled
 from raysampler.models.polls.space import correlation
 from raysampler.moves.gaussian import cholesky_factor, invert_factor
 from raysampler.moves.metropolis import random_walk

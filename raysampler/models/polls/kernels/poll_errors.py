@@ -1,20 +1,12 @@
 """How polls differ from the support: share = support + house_effect + N(0, sampling variance + extra_sd^2)."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from raysampler.contract.model import State
 from raysampler.models.polls.design import Design
+from raysampler.models.polls.periods import Pooled
 from raysampler.models.polls.priors import slice_scale
 from raysampler.moves.gaussian import draw_normals
-
-
-class Pooled(NamedTuple):
-    """The polls less their house effects, as one precision-weighted mean for each polled cell. Both are (reading,)."""
-
-    value: np.ndarray
-    precision: np.ndarray
 
 
 def offsets(design: Design, state: State) -> np.ndarray | float:
@@ -27,7 +19,7 @@ def variances(design: Design, state: State) -> np.ndarray:
 
 def residuals(design: Design, state: State) -> np.ndarray:
     """Each poll less the support that it measures."""
-    return design.polls.share - state["support"].take(design.poll_cell)
+    return design.polls.share - design.periods.means(state["support"])[: len(design.polls.day)]
 
 
 def log_likelihoods(design: Design, state: State) -> np.ndarray:
@@ -35,11 +27,11 @@ def log_likelihoods(design: Design, state: State) -> np.ndarray:
     return -0.5 * (np.log(2 * np.pi * variance) + errors**2 / variance)
 
 
-def pool(design: Design, state: State) -> Pooled:
-    weight = 1 / variances(design, state)
-    precision = np.bincount(design.poll_reading, weight)
-    total = np.bincount(design.poll_reading, weight * (design.polls.share - offsets(design, state)))
-    return Pooled(total / precision, precision)
+def pool(design: Design, state: State, rng: np.random.Generator | None = None) -> Pooled:
+    """The polls less their house effects, and the anchors, as readings of single days."""
+    value = np.concatenate([design.polls.share - offsets(design, state), design.anchors.share])
+    variance = np.concatenate([variances(design, state), design.anchors.variance])
+    return design.periods.pool(state["support"], value, variance, rng)
 
 
 def draw_house_effects(design: Design, state: State, rng: np.random.Generator) -> None:
@@ -52,6 +44,8 @@ def draw_house_effects(design: Design, state: State, rng: np.random.Generator) -
         shift ~ N(P^-1 b, P^-1),  P = X'WX - C'VC + I / level_sd^2
                                   b = X'Wr - C'Vs + (level_mean - support[0]) / level_sd^2
         house_effect ~ N(V (s - C shift), V)
+
+    Anchors are further rows of X, W and r, with zeros in Z.
     """
     polls, to_series, width = design.polls, design.to_series, len(design.to_series)
     weight = 1 / variances(design, state)
@@ -70,6 +64,10 @@ def draw_house_effects(design: Design, state: State, rng: np.random.Generator) -
     precision.flat[:: design.units + 1] += state["level_sd"] ** -2
     linear = np.bincount(polls.series, weighted, width) @ to_series - (scores * variance) @ cross
     linear += (state["level_mean"] - state["support"][0, :-1]) / state["level_sd"] ** 2
+    if (anchors := design.anchors).day.size:
+        reads = to_series[anchors.series]
+        precision += reads.T / anchors.variance @ reads
+        linear += (anchors.share - state["support"][anchors.day, anchors.series]) / anchors.variance @ reads
     shift = draw_normals(rng, precision, linear)
     state["support"] += to_series @ shift
     state["house_effect"] = variance * (scores - cross @ shift) + np.sqrt(variance) * rng.normal(size=len(scores))

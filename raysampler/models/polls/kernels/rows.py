@@ -17,7 +17,7 @@ import numpy as np
 
 from raysampler.contract.model import State
 from raysampler.models.polls.design import Design
-from raysampler.models.polls.kernels.poll_errors import Pooled
+from raysampler.models.polls.periods import Pooled
 from raysampler.moves.filters.scalar_walk import Walk, draw_walk, integrate_walk
 from raysampler.moves.slice import slice_ellipse
 from raysampler.numerics.combination import subtract_rows

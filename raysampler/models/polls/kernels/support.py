@@ -8,7 +8,7 @@ import numpy as np
 
 from raysampler.contract.model import State
 from raysampler.models.polls.design import Design
-from raysampler.models.polls.kernels.poll_errors import Pooled
+from raysampler.models.polls.periods import Pooled
 from raysampler.moves.filters.serial_walk import Filter, accumulate
 from raysampler.numerics.streams import fill_normal
 
@@ -26,6 +26,24 @@ def log_evidence(design: Design, state: State, filtered: Filtered) -> float:
     """The log density of the pooled polls with the support integrated out, up to a constant."""
     prior_mean = (design.to_series @ state["level_mean"])[design.readings.series]
     return filtered.filter.log_likelihood(filtered.pooled.value - prior_mean)
+
+
+def draw_common_lean(design: Design, state: State, filtered: Filtered, rng: np.random.Generator) -> None:
+    """Add one number to every house effect, with the support integrated out.
+
+    An anchor blocks the shift of all days' support, which otherwise does this job. With a and e the filter's
+    innovations of the polls' indicator and of the readings, the number is N(b / P, 1 / P):
+
+        P = a'a + pollsters / house_sd^2,   b = a'e - sum of house_effect / house_sd^2
+    """
+    pooled, polled, prior_precision = filtered.pooled, design.periods.polled, state["house_sd"] ** -2
+    errors = pooled.value - (design.to_series @ state["level_mean"])[design.readings.series]
+    indicator = filtered.filter.innovations(polled)
+    precision = indicator @ indicator + design.pollsters * prior_precision
+    linear = indicator @ filtered.filter.innovations(errors) - state["house_effect"].sum() * prior_precision
+    lean = linear / precision + rng.normal() / np.sqrt(precision)
+    state["house_effect"] = state["house_effect"] + lean
+    filtered.pooled = pooled._replace(value=pooled.value - lean * polled)
 
 
 def walk(design: Design, state: State, shocks: np.ndarray, loading: np.ndarray) -> np.ndarray:
