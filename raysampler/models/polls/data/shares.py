@@ -43,7 +43,7 @@ def detect_scale(table: Table, settings: PollsSettings) -> str:
     """Percent or fraction, from what the file says, or else from values that allow only one of them."""
     names, results = settings.results, results_of(table, settings.results)
     signs = (table.cells[table.position(name)].astype(str).str.contains("%").any() for name in names)
-    if any(signs) or any(says_percent(table, name) for name in names):
+    if any(signs) or any("%" in table.name(name) + table.unit(name) for name in names):
         table.note("results are read as percentages, as the file marks them so")
         return "percent"
     largest = np.nanmax(results, axis=1)
@@ -54,10 +54,6 @@ def detect_scale(table: Table, settings: PollsSettings) -> str:
         refuse(table, odd, column, f'but most polls give {kind}. Correct it, or set shares = "percent".')
     table.note(f"results are read as {kind}, as {'they exceed' if percent else 'none exceeds'} 1 (`shares` overrides)")
     return "percent" if percent else "fraction"
-
-
-def says_percent(table: Table, column: str) -> bool:
-    return "%" in table.name(column)
 
 
 def check_results(table: Table, settings: PollsSettings, whole: float) -> None:
