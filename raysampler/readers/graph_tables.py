@@ -121,6 +121,12 @@ def _end_columns(table: Table, ids: Ids) -> tuple[int, int]:
     usable = [position for position, name in enumerate(table.names) if name or not table.columns]
     if len(usable) == 2 or (len(usable) == 3 and not table.columns):
         return usable[0], usable[1]
+    binary = [at for at in usable[:30] if len(set(map(id_key, table.spellings(at)[1])) - {"0", "1"}) <= 1]
+    if len(usable) > 3 and len(table) > 1 and len(binary) >= len(usable[:30]) - 1 and "0" in table.row(1):
+        raise InputError(
+            f"{table.origin} looks like a matrix, but its rows do not match its columns. Give it a row and a column "
+            "for each area, under the same ids."
+        )
     if 2 < len(usable) <= 30:
         keys = {position: {id_key(label) for label in table.spellings(position)[1]} for position in usable}
         if ids is None:
@@ -133,12 +139,6 @@ def _end_columns(table: Table, ids: Ids) -> tuple[int, int]:
         for choice in ([pair for pair in pairs if set(pair) <= set(ends)], pairs, list(combinations(ends, 2))):
             if len(choice) == 1:
                 return choice[0]
-    cells = [cell for row in range(min(len(table), 3)) for cell in table.row(row)[1:]]
-    if len(usable) > 3 and 2 * sum(id_key(cell) in ("0", "1") for cell in cells) > len(cells):
-        raise InputError(
-            f"{table.origin} looks like a matrix, but its {counted(len(table), 'row')} do not match its columns "
-            f"({listed(table.columns, 4)}). Give it a row and a column for each area, under the same ids."
-        )
     raise InputError(
         f"{table.origin} is not a square matrix, and it is not clear which two of its columns "
         f"({listed(table.name(position) for position in usable)}) hold the ids of neighbours. Keep just those two."

@@ -48,6 +48,8 @@ def first_row(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
         is_setting = filled[index] == 2 and any(looks_numeric(cell.strip()) for cell in rows[index])  # Year,2020
         return fits, found[index], filled[index] > 1, not is_setting, -index
 
+    if len(rows[0]) == 2 and not rows[0][0] and rows[0][1] and set(map(len, rows)) == {2} and not any(found):
+        return 0  # R and pandas write no name above the rows' names
     if any(found):
         return max((index for index in range(len(rows)) if found[index]), key=rank)
     return next((index for index, count in enumerate(filled) if count >= enough and not remark[index]), 0)

@@ -41,6 +41,14 @@ def read_stat_file(file: File) -> tuple[pd.DataFrame, dict[str, dict[Any, str]],
         check_cells(file.origin, rows * about.number_columns)
         check_memory(file.origin, _BYTES_A_CELL * rows * about.number_columns)
         frame, about = read(io.BytesIO(file.content), encoding=file.encoding)
+        # Stata's floats have single precision, and are to be read as the decimals that Stata shows.
+        frame = frame.astype(
+            {
+                name: "float32"
+                for name, held in about.readstat_variable_types.items()
+                if held == "float" and frame[name].dtype.kind == "f"
+            }
+        )
     file.notes.append(f"read as {form}, with its declared missing values as no value")
     descriptions = {name: label for name, label in about.column_names_to_labels.items() if label}
     return frame, about.variable_value_labels, descriptions

@@ -18,6 +18,8 @@ from raysampler.readers import read_graph, read_table, read_text
 from tests.readers import writers
 from tests.readers.test_graphs import IDS, MATRIX, ROWS, squares
 from tests.readers.test_records import DAYS, monthly
+from tests.readers.test_stat_files import FRAME as R_FRAME
+from tests.readers.test_stat_files import ROLLCALL
 from tests.readers.test_votes import MEMBERS, ROLLCALLS, as_ord
 from tests.readers.writers import PLAIN
 
@@ -60,12 +62,22 @@ def chamber(path):
 
 
 FRAME = pd.DataFrame({"area": ["A", "B"], "mass": [1.5, 2]})
+NEIGHBOURS = tuple(map(writers.r_bytes, ([2], [1, 3], [2], [0])))
 SAMPLES = {
     "table.csv": (table, TABLE),
     "table.txt": (table, TABLE.replace(",", "\t").encode("utf-16")),
     "table.csv.gz": (table, gzip.compress(TABLE.encode(), mtime=0)),
     "table.parquet": (table, FRAME.to_parquet()),
     "table.xlsx": (table, writers.workbook(Data=[FRAME.columns, *FRAME.to_numpy()])),
+    "table.dta": (table, writers.stata(FRAME)),
+    "table.rda": (table, writers.rda(x=R_FRAME)),
+    "table.json": (table, '[["area","mass"],["A","1.5"],["B",null]]'),
+    "noted.csv": (table, "# Missing value: -9\narea,lon,n\n,deg W,count\nA,5,2\nB,-9,3\n\nSource: a survey\n"),
+    "a.rds": (graph, writers.rds(writers.r_bytes(NEIGHBOURS, class_=writers.r_bytes(["nb"])))),
+    "a.mtx": (graph, "%%MatrixMarket matrix coordinate real symmetric\n4 4 2\n2 1 1\n3 2 .5\n"),
+    "months.csv": (records, "Year,May,Jun,Jul,J-D\n1900,1,2,3,***\n1901,2,3,4,5\n"),
+    "ages.csv": (records, "age_b2k,A,numsamples\n100,0.5,3\n99,0.7,4\n"),
+    "votes.rda": (lambda path: read_votes(path, "votes", PLAIN), writers.rda(x=ROLLCALL)),
     "run.toml": (read_text, '[model]\nkind = "é"\n'),
     "a.gal": (graph, writers.gal(IDS, MATRIX)),
     "a.gwt": (graph, writers.gwt(IDS, MATRIX)),

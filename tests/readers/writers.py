@@ -80,6 +80,12 @@ def ord_line(congress, legislator, state, district, party, name, codes):
     return f"{congress:3}{legislator:5}{state:2}{district:2}{'STATE':8}{party:3}01{name:11}{''.join(map(str, codes))}\n"
 
 
+def stata(frame):
+    content = io.BytesIO()
+    frame.to_stata(content, write_index=False, version=118, time_stamp=pd.Timestamp("2020-01-01"))
+    return content.getvalue()
+
+
 def workbook(**sheets):
     import openpyxl
 
@@ -91,3 +97,52 @@ def workbook(**sheets):
             sheet.append(list(row))
     book.save(content)
     return content.getvalue()
+
+
+def r_bytes(value, **attributes):
+    """A list (of such bytes), or a vector of text, integers or floats, in R's serialisation. Dots in names are __."""
+    kind = 19 if isinstance(value, tuple) else {"U": 16, "O": 16, "i": 13}.get(np.asarray(value).dtype.kind, 14)
+    if kind == 19:
+        body = b"".join(value)
+    elif kind == 16:
+        body = b"".join(map(_r_text, value))
+    else:
+        body = np.asarray(value, ">i4" if kind == 13 else ">f8").tobytes()
+    named = {name.replace("__", ".").rstrip("_"): each for name, each in attributes.items()}
+    return _integers(kind | 512 * bool(named), len(value)) + body + (_r_pairs(named) if named else b"")
+
+
+def r_list(kind=None, **parts):
+    extra = {"class_": r_bytes([kind])} if kind else {}
+    return r_bytes(tuple(parts.values()), names=r_bytes([name.replace("__", ".") for name in parts]), **extra)
+
+
+def r_sequence(count):
+    """1:count, which R saves as three numbers."""
+    about = _integers(2, 1) + _r_text("compact_intseq") + _integers(254)
+    return _integers(238) + about + r_bytes([float(count), 1.0, 1.0]) + _integers(254)
+
+
+def r_call(function, argument):
+    """A promise to call a function, which R would keep on first use."""
+    return _integers(5, 251, 6, 1) + _r_text(function) + _integers(2) + r_bytes([argument]) + _integers(254)
+
+
+def rds(value):
+    return b"X\n" + _integers(2, 0x40300, 0x20300) + value
+
+
+def rda(**objects):
+    return b"RDX2\n" + rds(_r_pairs(objects))
+
+
+def _r_pairs(named):
+    return b"".join(_integers(2 | 1024, 1) + _r_text(name) + each for name, each in named.items()) + _integers(254)
+
+
+def _r_text(text):
+    return _integers(9, -1) if text is None else _integers(9 | 8 << 12, len(text.encode())) + text.encode()
+
+
+def _integers(*values):
+    return np.array(values, ">i4").tobytes()

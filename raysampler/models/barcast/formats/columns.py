@@ -40,7 +40,13 @@ _ROLES = {
 _FEW_COLUMNS = 6  # among more, a name like SD or N is taken for a place's
 
 
-def is_time(name: str) -> bool:
+def other_times(table: Table) -> list[int]:
+    """The columns that give the years again, on another scale. A bare BC or CE may be a record's name."""
+    spare = [at for at in range(len(table.names)) if at != table.position("year")]
+    return [at for at in spare if _is_time(table.names[at]) and len(table.names[at]) > 2]
+
+
+def _is_time(name: str) -> bool:
     """Whether the name says no more than that the column holds years, and of what kind."""
     letters = re.sub(r"[\W_]+", "", name.lower())
     return _TIME.fullmatch(letters) is not None and (states_era(name) or letters in ("year", "years", "yr", "age"))
@@ -48,7 +54,8 @@ def is_time(name: str) -> bool:
 
 def with_years(table: Table) -> Table:
     """With a column 'year' of calendar years, if any column holds years."""
-    times = sorted(filter(is_time, table.columns), key=lambda name: (counts_backwards(name), name.lower() == "age"))
+    times = list(filter(_is_time, table.columns))
+    times.sort(key=lambda name: (len(name) < 3 and name.lower() != "yr", counts_backwards(name), name.lower() == "age"))
     name = "year" if table.has("year") else next(iter(times), None)
     if name is None:
         return _with_row_names(table) if not table.has("site") and table.names[0] == "" else table
@@ -145,4 +152,4 @@ def _is_steady_count(table: Table, position: int) -> bool:
     moves = np.sign(np.diff(values))
     turns = np.count_nonzero(np.diff(moves[moves != 0]))
     whole = len(values) >= 6 and (values == np.rint(values)).all() and values.min() >= 0
-    return bool(whole and moves.any() and turns <= len(values) / 10 and len(np.unique(values)) > 2)
+    return bool(whole and turns <= (len(values) + 2) // 10 and len(np.unique(values)) > 2)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.models.barcast.formats.columns import is_time, record_columns, with_years
+from raysampler.models.barcast.formats.columns import other_times, record_columns, with_years
 from raysampler.models.barcast.formats.grids import is_grid, read_grid
 from raysampler.models.barcast.formats.seasons import month_columns, read_months, seasonal_means
 from raysampler.models.barcast.formats.tucson import is_tucson, read_tucson
@@ -106,7 +106,7 @@ def _with_roles(table: Table, span: str | None) -> Table:
     aliases = _ALIASES | {"value": (options.variable,) if options.variable else (), "span": (span,) if span else ()}
     table = with_years(table.renamed(aliases))
     if table.has("year"):
-        times = [at for at, column in enumerate(table.names) if is_time(column) and at != table.position("year")]
+        times = other_times(table)
         table = _without(table, [at for at in times if not is_among(table.names[at], options.data_columns)])
     for axis in ("lon", "lat"):
         if table.has(axis) and table.unit(axis):
