@@ -138,8 +138,9 @@ def _check_negatives(written: pa.Array, signed: pa.Array, absent: np.ndarray, ma
     plain = values[~(trailing | bracketed | absent)]
     plain = plain[~is_census_code(plain)]
     if trailing.any():
-        # No value is reported below a bound, and a column has few bounds.
-        beneath = ((plain > 0) & (plain < -values[trailing].max())).any()
+        # No value is reported below a bound. A column has few bounds and, if it has several, they are whole.
+        bounds = -values[trailing]
+        beneath = ((plain > 0) & (plain < (bounds.max() if (bounds % 1).any() else bounds.min()))).any()
         if not (beneath or trailing.sum() > 3):
             problem = 'may be a bound ("or less") and no negative number.'
             raise CellError(
