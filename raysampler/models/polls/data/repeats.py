@@ -37,7 +37,7 @@ def refuse_row_per_candidate(table: Table, rows: pd.DataFrame, settings: PollsSe
         if (parts.size() > 1).mean() < 0.5 or (parts.sum() > 1.05).mean() > 0.1:
             continue
         named = bool(_ANSWER_WORDS & set(header_key(table.names[position]).split("_")))
-        recurs = 2 * len(set(labels)) <= len(labels) and not pd.to_numeric(labels, errors="coerce").sum() > 0
+        recurs = 2 * len(set(labels)) <= len(labels)
         if named or (recurs and (parts.var() / variance.groupby(sample).mean()).mean() > _BEYOND_CHANCE):
             found.append((not named, position, listed(dict.fromkeys(labels), 4)))
     if found:
