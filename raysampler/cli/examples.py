@@ -92,6 +92,8 @@ def _copy_demo(kind: str, folder: Path, example: str | None) -> None:
             f"{kind} has no example '{example}'. {suggest(example, others) if others else 'Leave it out.'}"
         )
     files = [file for file in (source / (example or "")).iterdir() if file.is_file()]
+    if example and len(files) == 1:  # another run file for the same data
+        files += [file for file in source.iterdir() if file.is_file() and file.name != "run.toml"]
     _make_room(folder, [file.name for file in files])
     for file in files:
         shutil.copyfile(file, folder / file.name)

@@ -8,9 +8,9 @@ def parameter_dims(variable: xr.DataArray) -> list[str]:
     return [str(dim) for dim in variable.dims if dim not in ("chain", "draw")]
 
 
-def axis_labels(variable: xr.DataArray, dim: str) -> list[str]:
-    """The labels along a dimension as text. Dates lose a time of day that is always midnight."""
-    values = variable[dim].values
+def axis_labels(variable: xr.DataArray, dim: str, readable: bool = True) -> list[str]:
+    """A dimension's labels as text, from any coordinate DIM_label. Dates lose a time that is always midnight."""
+    values = variable[f"{dim}_label" if readable and f"{dim}_label" in variable.coords else dim].values
     if values.dtype.kind == "M":
         whole_days = (values == values.astype("datetime64[D]")).all()
         return np.datetime_as_string(values, unit="D" if whole_days else "s").tolist()

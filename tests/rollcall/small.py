@@ -6,6 +6,7 @@ import pandas as pd
 from raysampler.models.rollcall import Rollcall
 
 PRIORS = ("mksbp", "ksbp", "graphical", "independent", "car", "car_regression")
+"""The paper's."""
 POINTS = {"A": (-100, 40), "B": (-97, 41), "C": (-96, 37), "D": (-101, 36), "E": (-110, 45), "G": (-90, 30)}
 SEATS = {
     2001: [(1, "A", "D"), (2, "B", "R"), (3, "C", "R"), (4, "D", "D"), (5, "E", "R"), (6, "B", "D")],

@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.special import log_ndtr
 
+from raysampler.contract.model import Sweep
 from raysampler.contract.priors import Gamma
-from raysampler.models.rollcall.priors import stick_breaking
+from raysampler.models.rollcall.collapsed import TYPICAL
+from raysampler.models.rollcall.likelihood import Likelihood
+from raysampler.models.rollcall.priors import conditionals, dynamic, stick_breaking
 from raysampler.models.rollcall.sweep import Sampler
 from raysampler.testing import failures, geweke_z
 from tests.rollcall import small
@@ -21,21 +25,25 @@ PRIORS = {
     "ar_sd": 0.8,
     "first_variance": 0.6,
     "sigma2_eta": {"shape": 4, "scale": 1},
+    "step_variance": {"shape": 3, "scale": 0.8},
     "precision": {"shape": 4, "rate": 3},
     "gamma_u": {"shape": 3, "rate": 8},
     "gamma_w": {"shape": 4, "rate": 7},
     "bandwidths": {"low": 0.2, "high": 2, "count": 3},
     "psi": {"df": 6, "scale": 3},
 }
-SHARED = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta", "precision", "sigma2_eta", "gamma_w")
+SHARED = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta", "precision", "sigma2_eta", "gamma_w", "step_variance")
 
 
-def scores(prior, identify="align", chains=150, sweeps=12):
-    model = small.model(prior, years=2 if identify == "triangular" else 3, identify=identify, priors=PRIORS)
+def scores(prior, identify="align", chains=150, sweeps=12, steps=Sampler.sweep, **keys):
+    years = 2 if identify == "triangular" else 3
+    model = small.model(prior, years, **{"identify": identify, "priors": PRIORS, "hamiltonian_period": 0, **keys})
     sampler, design, votes = model._sampler, model._design, model._votes
     sampler.structure_period = sampler.switch_period = 1
     cast = np.flatnonzero(votes.signs)
     member, rollcall = votes.pair(cast)
+
+    typical = dict(zip(TYPICAL, sampler.collapsed.rows(sampler.draw_prior(np.random.default_rng(9))), strict=True))
 
     def means(state):
         products = sampler.loadings(state)[member] * state["x"][rollcall]
@@ -44,14 +52,15 @@ def scores(prior, identify="align", chains=150, sweeps=12):
     def draw_prior(rng):
         while not design.allows((state := sampler.prior.draw(rng))["y"]):
             pass
-        return sampler.draw_prior(rng) | state
+        state = sampler.draw_prior(rng) | state
+        return state | typical if sampler.hamiltonian_period else state
 
     def draw_data(state, rng):
         return np.where(means(state) + rng.standard_normal(len(cast)) > 0, 1, -1)
 
     def advance(state, data, sweep):
         votes.signs[cast] = data
-        sampler.sweep(state, sweep)
+        steps(sampler, state, sweep)
 
     def statistics(state, data):
         y, x, fitted = state["y"], state["x"], means(state)
@@ -62,6 +71,7 @@ def scores(prior, identify="align", chains=150, sweeps=12):
         found |= {"on": state["b"].sum(), "last on": state["b"][-1], "stick": state["sticks"][-1]}
         found |= {"stick and b": state["sticks"][0] * state["b"][0], "mu": state["mu"][0, 0], "eta2": (eta**2).sum()}
         found |= {"neighbours": eta[0, 0] * eta[1, 0], "years": eta[0, 0] * eta[6, 0]}
+        found |= {"outside": not design.allows(y), "fit2": (fitted**2).sum(), "log_lik": log_ndtr(data * fitted).sum()}
         found |= {"mu and eta": state["mu"][0, 0] * eta[1, 0]}
         for name in ("alpha", "beta"):
             found |= {name: state[name][1], f"{name}2": (state[name] ** 2).sum(), f"{name}0": (state[name] == 0).sum()}
@@ -82,10 +92,15 @@ def scores(prior, identify="align", chains=150, sweeps=12):
                 "steps": (gap[6:, 0] ** 2).sum() / state["sigma2_eta"],
             }
             found["time reach"] = (atom == 0) @ library.year_distance2[state["year_centre"][0, 0], library.year]
+        if "step_variance" in state:
+            walk, first = (y - y[sampler.prior.lineages.parent])[~sampler.prior.first], sampler.prior.first
+            found |= {"steps": (walk**2).sum() / state["step_variance"], "last step": walk[-1, 0]}
+            found["first years"] = (eta[first] ** 2).sum()
         if "weights" in state:
             found |= {"weight": state["weights"][0], "weights": (state["weights"] ** 2).sum()}
         if "nodes" in state:
             found["energy"] = sampler.prior.eta_energy(state, np.arange(1))[1][0]
+            found["sum error"] = abs(sampler.prior.sums @ state["nodes"]).max(initial=0) > 1e-9
             found["node error"] = abs(state["nodes"][sampler.prior.node] - eta).max() > 1e-9
         return found
 
@@ -130,3 +145,63 @@ def test_sticks_that_ignore_the_allocations_fail(monkeypatch):
 
     monkeypatch.setattr(stick_breaking, "draw_sticks", blind)
     assert failures(scores("mksbp", chains=60))
+
+
+def wandering():
+    """The last year comes after a gap, and in it a legislator changes party."""
+    members, votes = (table.replace({"year": {2003: 2006}}) for table in (small.members(), small.votes()))
+    members.loc[12, "party"] = "R"
+    return {"members": members, "votes": votes}
+
+
+@pytest.mark.parametrize("keys", [{}, pytest.param({"member_effects": True}, marks=pytest.mark.long)])
+def test_dynamic_sweeps_keep_the_joint_distribution(keys):
+    assert not failures(scores("dynamic", chains=100, sweeps=8, **wandering(), **keys))
+
+
+def test_a_scale_move_that_ignores_the_step_variances_prior_fails(monkeypatch):
+    right = dynamic.draw_scale
+    monkeypatch.setattr(dynamic, "draw_scale", lambda rng, power, *rest: right(rng, power / 3, *rest))
+    assert failures(scores("dynamic", chains=40, sweeps=8, **wandering()))
+
+
+def collapsed(sampler, state, sweep):
+    """Alone, so that no exact step mends what they break; and repeated, so that a wrong likelihood has time to tell."""
+    for repeat in range(3):
+        again = Sweep(sweep.key("repeat"), 0, repeat)
+        sampler.collapsed.move_rollcalls(state, again)
+        sampler.collapsed.move_members(state, again)
+
+
+QUICK = [("mksbp", "align"), ("car", "align")]
+EVERY = [(prior, identify) for prior in small.PRIORS[:-1] for identify in ("align", "triangular")]
+OTHERS = [
+    pytest.param(*case, marks=pytest.mark.long)
+    for case in [*EVERY, ("car_regression", "align"), ("dynamic", "align")]
+    if case not in QUICK
+]
+
+
+@pytest.mark.parametrize("prior, identify", QUICK + OTHERS)
+def test_hamiltonian_steps_keep_the_joint_distribution(prior, identify):
+    assert not failures(scores(prior, identify, 150, 2, collapsed, hamiltonian_period=1))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("prior", ["mksbp", "graphical", "dynamic"])
+def test_sweeps_with_hamiltonian_steps_keep_the_joint_distribution(prior):
+    assert not failures(scores(prior, sweeps=8, hamiltonian_period=1))
+
+
+def test_hamiltonian_steps_under_too_weak_a_prior_fail(monkeypatch):
+    right = conditionals.Autoregression.gradient
+    monkeypatch.setattr(conditionals.Autoregression, "gradient", lambda *given: right(*given) / 2)
+    assert failures(scores("mksbp", "align", 150, 2, collapsed, hamiltonian_period=1))
+
+
+def test_hamiltonian_steps_that_accept_without_the_votes_fail(monkeypatch):
+    right = Likelihood.slopes
+    monkeypatch.setattr(
+        Likelihood, "slopes", lambda self, rows, factors, sweep, logs: right(self, rows, factors, sweep)
+    )
+    assert failures(scores("independent", "align", 150, 2, collapsed, hamiltonian_period=1))

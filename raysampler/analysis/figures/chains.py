@@ -82,7 +82,8 @@ def find_parameters(run: xr.DataTree, name: str, most: int = 1) -> list[xr.DataA
         indices = [np.unravel_index(at, variable.shape[2:]) for at in evenly(range(parameter_count(variable)), most)]
     else:
         inside = name[len(str(variable.name)) + 1 : -1]
-        indices = _matches(inside, [axis_labels(variable, dim) for dim in dims])[:1]
+        spellings = ([axis_labels(variable, dim, readable) for dim in dims] for readable in (True, False))
+        indices = [found for axes in spellings for found in _matches(inside, axes)][:1]
         if not indices:
             example = "".join(parameter_labels(variable, np.arange(min(parameter_count(variable), 1))))
             raise InputError(f"The run has no parameter '{name}'. Write it as `summary` does, such as '{example}'.")

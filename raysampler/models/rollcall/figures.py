@@ -21,10 +21,14 @@ from raysampler.analysis.scores import confidence_table
 from raysampler.analysis.validation import Validation
 from raysampler.contract.capabilities import Gallery
 from raysampler.errors import InputError
-from raysampler.models.rollcall import effect_probabilities, member_correlations, predicted_votes
+from raysampler.models.rollcall import effect_probabilities, member_correlations, predicted_votes, standings
+from raysampler.models.rollcall.derived import effect_names
+from raysampler.models.rollcall.labels import UNDATED
 
 _YEARS = 6
 _DISTRICTS = 6
+_PATHS = 12
+_PIVOTS = 5
 _MATRIX_DRAWS = 400
 _VOTE_DRAWS = 100
 _LIKELY = 0.7
@@ -42,9 +46,9 @@ def member_positions(run: Run, year: int | None = None, *, level: float = 0.9) -
         axes[1].scatter(*points["centre"].to_numpy().T, 16, rows["colour"], alpha=0.8, linewidths=0)
         axes[1].set(ylabel="feature 2", box_aspect=1)
     for one in axes:
-        one.set_xlabel(f"feature 1 in {year}")
+        one.set_xlabel(f"feature 1{_in(year)}")
     _party_legend(figure, axes[0], rows)
-    return captioned(figure, f"Posterior medians, with {level:.0%} intervals, of the members who voted in {year}.")
+    return captioned(figure, f"Posterior medians, with {level:.0%} intervals, of the members who voted{_in(year)}.")
 
 
 def feature_maps(run: Run, feature: int = 1, years: Sequence[int] | None = None, *, outlines: Any = None) -> Figure:
@@ -61,7 +65,7 @@ def feature_maps(run: Run, feature: int = 1, years: Sequence[int] | None = None,
     scale = Scale(by_place, "PuOr", centre=0)
     for year, one in zip(chosen, axes, strict=True):
         atlas.draw(one, by_place[year], scale)
-        title(one, str(year))
+        title(one, "" if year == UNDATED else str(year))
     scale.bar(figure, axes, f"feature {feature}")
     caption = "Posterior medians, averaged over any members who share a place. A feature's sign is a convention."
     return captioned(figure, caption + atlas.note("districts"))
@@ -86,7 +90,7 @@ def sorted_correlations(run: Run, year: int | None = None) -> Figure:
         if rows["party"].any():
             strip = to_rgba_array(rows["colour"][voted].to_numpy()[order])[None]
             one.imshow(strip, extent=(0, count, 1.06 * count, 1.02 * count), interpolation="nearest")
-        one.set(xlim=(0, count), ylim=(1.06 * count, 0), xticks=[], yticks=[], xlabel=f"{count:,} members of {year}")
+        one.set(xlim=(0, count), ylim=(1.06 * count, 0), xticks=[], yticks=[], xlabel=f"{count:,} members{_in(year)}")
         one.spines[:].set_visible(False)
         title(one, "All features, over roll calls" if feature is None else f"Feature {feature}, over draws")
     scale.bar(figure, axes, "correlation", side="right")
@@ -100,7 +104,9 @@ def sorted_correlations(run: Run, year: int | None = None) -> Figure:
 
 def vote_effects(run: Run, year: int | None = None, *, outlines: Any = None) -> Figure:
     """Which of one year's members have an effect of their own, and the roll calls' effects (the paper's Figure 6)."""
-    run = opened(run, "rollcall", "alpha", "beta")
+    run = opened(run, "rollcall", "alpha")
+    if "beta" not in effect_names(run):
+        raise InputError("This run's members have no effects. The table `rollcall_effects` has the roll calls'.")
     year, members = _year(run, year), _members(run)
     members = members[(members["year"] == year) & (members["votes_cast"] > 0)]
     chance = effect_probabilities(thinned(run, _MATRIX_DRAWS))
@@ -115,7 +121,7 @@ def vote_effects(run: Run, year: int | None = None, *, outlines: Any = None) -> 
     else:
         left.hist(own, np.linspace(0, 1, 21), color=BLUE)
         left.set(xlabel=label, ylabel="members")
-    title(left, f"Members' effects in {year}")
+    title(left, f"Members' effects{_in(year)}")
     alpha = thinned(run, _VOTE_DRAWS)["posterior"]["alpha"].to_numpy().ravel()
     slab = alpha[alpha != 0]
     right.hist(slab, 50, weights=np.full(len(slab), 100 / len(alpha)), color=BLUE, histtype="stepfilled")
@@ -166,6 +172,66 @@ def district_trajectories(
     )
 
 
+def member_paths(run: Run, legislators: Sequence[str] | None = None, *, level: float = 0.9) -> Figure:
+    """Legislators' positions over the years, on one scale. The default is all of up to 12, or those who moved most."""
+    run = opened(run, "rollcall", "position")
+    members = _members(run).query("votes_cast > 0")
+    points = estimate(run["posterior"].dataset["position"].isel(axis=0), level)
+    members = members.assign(**{name: points[name].to_numpy()[members.index] for name in ("centre", "lower", "upper")})
+    usual = members[members["votes_cast"] >= members.groupby("year")["votes_cast"].transform("max") / 2]
+    everyone = pd.Index(members["legislator"].unique())
+    moved = usual.groupby("legislator")["centre"].agg(np.ptp).reindex(everyone, fill_value=0)
+    chosen = (
+        moved.nlargest(_PATHS).index
+        if legislators is None
+        else everyone[positions(legislators, everyone, "legislator")]
+    )
+    paths = sorted((members[members["legislator"] == one] for one in chosen), key=lambda rows: rows["centre"].mean())
+    figure, axes = panels(len(paths), 3 if len(paths) < 10 else 4, 1.9, sharex=True, sharey=True)
+    for rows, one in zip(paths, axes, strict=True):
+        band = xr.Dataset({name: ("year", rows[name]) for name in ("centre", "lower", "upper")}, attrs=points.attrs)
+        one.axhline(0, color=GREY, linewidth=0.6)
+        style.draw_band(one, rows["year"].to_numpy(), band)
+        name, party = rows[["name", "party"]].iloc[-1]
+        title(one, plain(name, 24) + f" ({plain(party, 8)})" * bool(party))
+        style.whole_ticks(one, 4)
+    figure.supylabel("position", fontsize="medium")
+    return captioned(
+        figure,
+        f"Posterior medians and {level:.0%} intervals on the first axis. Zero is the mean of all years."
+        + " These legislators moved most, so they are not typical."
+        * (legislators is None and len(chosen) < len(everyone)),
+    )
+
+
+def party_trends(run: Run, *, level: float = 0.9) -> Figure:
+    """The parties' medians over the years, and the gap between the two largest."""
+    run = opened(run, "rollcall")
+    medians, gap = standings.party_medians(run, level), standings.party_gap(run, level=level)
+    members, scale = _members(run), standings.scale_of(run)
+    figure, (left, right) = panels(2, 2, 3.2, sharex=True)
+    for party, rows in medians.groupby("party"):
+        colour = members["colour"][members["party"] == party].iloc[0]
+        left.plot(rows["year"], rows["mean"], "o-", color=colour, markersize=3)
+        left.fill_between(rows["year"], rows["low"], rows["high"], color=colour, alpha=0.2, linewidth=0)
+    right.plot(gap["year"], gap["gap"], "o-", color=INK, markersize=3)
+    right.fill_between(gap["year"], gap["low"], gap["high"], color=INK, alpha=0.15, linewidth=0)
+    left.set_ylabel(f"median {scale}")
+    right.set_ylabel(f"{plain(gap['right'][0], 15)} less {plain(gap['left'][0], 15)}")
+    style.whole_ticks(left)
+    _party_legend(figure, left, members)
+    warning = " `ideal` is standardised in each year, which hides growth: keep `position` to compare years."
+    return captioned(figure, f"Posterior means and {level:.0%} intervals.{warning * (scale == 'ideal')}")
+
+
+def _likely_medians(run: xr.DataTree) -> pd.DataFrame:
+    """Each year's likeliest median member, and the last year's runners-up."""
+    table = standings.pivots(opened(run, "rollcall"))
+    shown = table.groupby("year").cumcount() < np.where(table["year"] == table["year"].max(), _PIVOTS, 1)
+    names = ["year"] * bool((table["year"] != UNDATED).any()) + ["name" if "name" in table else "legislator"]
+    return table[shown].filter([*names, "party", "probability"])
+
+
 def confidence_bins(source: Run | Validation) -> Figure:
     """Predictions by their confidence, and how often each band is right (the paper's Figure 7, right, and Table 1).
 
@@ -176,10 +242,11 @@ def confidence_bins(source: Run | Validation) -> Figure:
             raise InputError("This validation is not of votes. Give one of the rollcall model.")
         table, caption = source.confidence, f"{len(source.predictions):,} withheld votes."
     else:
-        votes = _fitted_votes(opened(source, "rollcall", "y", "x", "alpha", "beta", most=_VOTE_DRAWS))
+        votes = _fitted_votes(opened(source, "rollcall", "y", "x", "alpha", most=_VOTE_DRAWS))
+        years = ", ".join(str(year) for year in votes["year"].unique() if year != UNDATED)
         table = confidence_table(votes)
         caption = (
-            f"The {len(votes):,} votes of {', '.join(map(str, votes['year'].unique()))}. The model was fitted to "
+            f"The {len(votes):,} votes{' of ' * bool(years)}{years}. The model was fitted to "
             "them, which flatters it: `raysampler validate` scores withheld votes."
         )
     figure, (left, right) = panels(2, 2, 3)
@@ -195,11 +262,20 @@ def confidence_bins(source: Run | Validation) -> Figure:
 
 def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
     yield "Members", partial(member_positions, run)
-    for feature in range(1, min(run["posterior"].sizes.get("axis", 1), 2) + 1):
+    yield "Who is the median", partial(_likely_medians, run)
+    members, several = _members(run), len(_years(run, None)) > 1
+    if several and "position" in run["posterior"]:
+        yield "Members over time", partial(member_paths, run)
+    if len(set(members["party"][members["votes_cast"] > 0]) - {""}) > 1:
+        if several:
+            yield "Parties over time", partial(party_trends, run)
+        yield "The gap between the parties", lambda: standings.party_gap(opened(run, "rollcall"))
+    for feature in range(1, min(run["posterior"].sizes.get("axis", 1), 2) + 1) if outlines or "lon" in members else ():
         yield f"Feature {feature} by district", partial(feature_maps, run, feature, outlines=outlines)
     yield "Correlations between members", partial(sorted_correlations, run)
-    yield "Effects of members and roll calls", partial(vote_effects, run, outlines=outlines)
-    if len(_years(run, None)) > 1:
+    if "beta" in effect_names(run):
+        yield "Effects of members and roll calls", partial(vote_effects, run, outlines=outlines)
+    if several and "position" not in run["posterior"]:
         yield "Trajectories", partial(district_trajectories, run)
     yield "Confidence of predictions", partial(confidence_bins, run)
 
@@ -209,6 +285,10 @@ def _years(run: xr.DataTree, years: Any, most: int = _YEARS) -> list[int]:
     constant = run["constant_data"]
     known = np.unique(constant["year"].to_numpy()[constant["votes_cast"].to_numpy() > 0])
     return style.evenly(known.tolist(), most) if years is None else known[positions(years, known, "year")].tolist()
+
+
+def _in(year: int) -> str:
+    return "" if year == UNDATED else f" in {year}"
 
 
 def _year(run: xr.DataTree, year: int | None) -> int:

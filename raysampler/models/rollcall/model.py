@@ -10,26 +10,32 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from raysampler.contract.base import RunFileModel
-from raysampler.contract.capabilities import Fold, Gallery, Inputs, ResultTable, Simulation
+from raysampler.contract.capabilities import Fold, Gallery, Inputs, Simulation
 from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.models.rollcall import simulation
-from raysampler.models.rollcall.axes import Axes, aligned_features, find_axes
-from raysampler.models.rollcall.data.chamber import Chamber, read_chamber
+from raysampler.models.rollcall.axes import Axes, aligned_features, anchored, find_axes
+from raysampler.models.rollcall.cautions import cautions
+from raysampler.models.rollcall.data.chamber import Chamber, previous_terms, read_chamber
 from raysampler.models.rollcall.data.design import Design
 from raysampler.models.rollcall.data.districts import Districts, read_districts
+from raysampler.models.rollcall.data.sides import anchor_sides, coding_warnings
 from raysampler.models.rollcall.derived import mean_utilities
 from raysampler.models.rollcall.folds import as_absences, withheld_cells, yea_probabilities, yea_shares
+from raysampler.models.rollcall.labels import UNDATED, readable_members
 from raysampler.models.rollcall.priors.base import MemberPrior
+from raysampler.models.rollcall.priors.dynamic import Dynamic
 from raysampler.models.rollcall.priors.independent import Independent
 from raysampler.models.rollcall.priors.neighbours import Car, Graphical
 from raysampler.models.rollcall.priors.stick_breaking import Ksbp, Mksbp
-from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
+from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, OVER_TIME, RollcallSettings
 from raysampler.models.rollcall.start import count_features, start_state
 from raysampler.models.rollcall.sweep import Sampler
-from raysampler.models.rollcall.tables import TABLES, headline, place_ids
+from raysampler.models.rollcall.tables import headline, place_ids, result_tables
+from raysampler.readers.ids import counted
 
 _PROBES = 50
 _EFFECT_PRIORS = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta")
+_OF_BETA = ("beta", "pi_beta", "lambda_beta")
 
 
 def _member_prior(settings: RollcallSettings, design: Design, chamber: Chamber, map_: Districts | None) -> MemberPrior:
@@ -39,6 +45,8 @@ def _member_prior(settings: RollcallSettings, design: Design, chamber: Chamber, 
         place, points = pd.MultiIndex.from_frame(chamber.members[["lon", "lat"]]).factorize()
         process = Mksbp if settings.prior == "mksbp" else Ksbp
         return process(design, settings.atoms, np.array(list(points)), place.astype(np.int64), chamber.parent)
+    if settings.prior == "dynamic":
+        return Dynamic(design, previous_terms(chamber.members["legislator"]))
     return Independent(design)
 
 
@@ -49,20 +57,31 @@ class Rollcall(RunFileModel[RollcallSettings]):
     settings_type = RollcallSettings
     sources = ("votes", "members", "rollcalls", "adjacency")
     sizes: ClassVar[Mapping[str, int]] = {"seats": 100, "rollcalls": 200, "years": 4, "features": 3}
-    replicate_needs = ("y", "x", "alpha", "beta")
-    key_variables = ("log_lik", "n_features", "ideal", "fitted_probit")
+    replicate_needs: tuple[str, ...] = ("y", "x", "alpha", "beta")
+    key_variables = ("log_lik", "n_features", "step_variance", "ideal", "fitted_probit")
+    cautions = staticmethod(cautions)
+    result_tables = staticmethod(result_tables)
     headline = staticmethod(headline)
     place_ids = staticmethod(place_ids)
-    _also_judged: tuple[str, ...] = ()
+    _also_judged: tuple[str, ...] = ("step_variance",)
 
     def load(self, settings: RollcallSettings) -> Inputs:
         chamber, factors = read_chamber(settings), settings.prior != "car_regression"
         districts = read_districts(settings, chamber) if settings.prior in ON_GRAPH else None
         features, covariates = settings.features if factors else 1, np.array(chamber.covariates, order="C")
         years, triangular = chamber.members["year"].unique(), settings.identify == "triangular"
-        self._design = Design(chamber.votes, years, covariates, features, triangular, settings.priors)
-        self._sampler = Sampler(_member_prior(settings, self._design, chamber, districts), factors)
+        self._design = Design(
+            chamber.votes, years, covariates, features, triangular, settings.priors, settings.has_beta
+        )
+        prior = _member_prior(settings, self._design, chamber, districts)
+        self._sampler = Sampler(prior, factors, settings.hamiltonian_period)
         self._votes, self._members, self._parent = chamber.votes, chamber.members, chamber.parent
+        if isinstance(prior, Dynamic):
+            self._parent = prior.lineages.parent
+        if not settings.has_beta:
+            self.replicate_needs = ("y", "x", "alpha")
+        self._side = anchor_sides(settings.anchors, chamber.members, chamber.votes.cast) if settings.anchors else None
+        self._prior_name = settings.prior
         self._rollcalls, self._covariates = chamber.rollcalls, list(chamber.covariates.columns)
         self._district, self._notes = chamber.district, chamber.notes + (districts.notes if districts else [])
         self._start_features = settings.start_features if factors else 1
@@ -70,31 +89,41 @@ class Rollcall(RunFileModel[RollcallSettings]):
         tables = {"votes": chamber.vote_rows, "members": chamber.members}
         if districts:
             tables["adjacency"] = districts.edges
-        return Inputs(settings.model_dump(mode="json", exclude={*self.sources, "reading"}), tables)
+        keys = settings.model_dump(mode="json", exclude={*self.sources, "reading"})
+        return Inputs(keys | {"member_effects": settings.has_beta}, tables)
 
     def describe(self) -> list[str]:
         votes, years, settings = self._votes, self._design.years, self.inputs.settings
+        span = "one period" if (years == UNDATED).all() else f"{years[0]} to {years[-1]}"
         lines = [
             *self._notes,
             f"{votes.rollcalls:,} roll calls and {votes.members:,} members "
-            f"({self._members['legislator'].nunique():,} legislators) in {years[0]} to {years[-1]}",
+            f"({self._members['legislator'].nunique():,} legislators) in {span}",
             f"{int((votes.cast == 0).sum()):,} members cast no vote, and follow their prior",
             f"covariates: {', '.join(self._covariates) or 'none'}",
-            f"prior {settings['prior']}, with at most {self._design.features} features",
+            f"prior {settings['prior']}, with at most {counted(self._design.features, 'feature')}, "
+            f"and {'an' if self._design.member_effects else 'no'} effect for each member",
         ]
         if self._sampler.factors and self._design.features > 1:
             start = settings["start_features"] or "those that help a pilot chain to predict withheld votes"
             lines.append(f"features on at the start: {start}; chains seldom change that number")
         if isinstance(self._sampler.prior, Mksbp | Ksbp):
             lines.append(f"{settings['atoms']} atoms a feature, over {len(self._sampler.prior.points):,} places")
-        if isinstance(self._sampler.prior, Mksbp):
-            lines.append(f"{int((self._parent >= 0).sum()):,} members follow one of the year before")
+        if isinstance(self._sampler.prior, Mksbp | Dynamic):
+            lines.append(f"{int((self._parent >= 0).sum()):,} members follow one of an earlier year")
+        if anchors := settings["anchors"]:
+            lines.append(f"the first axis runs from {anchors['left']} on the left to {anchors['right']} on the right")
+        if self._design.member_effects and self._sampler.factors:
+            cells = np.flatnonzero(votes.signs)
+            lines += [f"warning: {line}" for line in coding_warnings(*votes.pair(cells), votes.signs[cells] > 0)]
         return lines
 
     def working_bytes(self) -> int:
         votes, prior, width = self._votes, self._sampler.prior, self._design.features + 2
         places = len(prior.points) if isinstance(prior, Mksbp | Ksbp) else 0
         per_vote = 24 * len(votes.signs) + 40 * int(np.diff(votes.cell_start).max())
+        metric = 4 * width**2 * (int(votes.tiles.sums[-1]) // 2 + 6 * max(votes.members, votes.rollcalls))
+        per_vote += metric * bool(self._sampler.hamiltonian_period)
         return per_vote + 80 * width * (votes.members + votes.rollcalls) + 4 * places**2
 
     def variables(self) -> dict[str, Variable]:
@@ -114,6 +143,10 @@ class Rollcall(RunFileModel[RollcallSettings]):
             "classified": Variable(group="sample_stats"),
             "vote": Variable(("cast",), "float32", optional=True, group="log_likelihood"),
         }
+        if self._prior_name in OVER_TIME:
+            variables["position"] = Variable(("member", "axis"), "float32", optional=self._prior_name != "dynamic")
+        if not self._design.member_effects:
+            variables = {name: variable for name, variable in variables.items() if name not in _OF_BETA}
         return variables | ({"mu": raw(("covariate", "feature"))} if self._covariates else {})
 
     def coords(self) -> dict[str, object]:
@@ -128,6 +161,9 @@ class Rollcall(RunFileModel[RollcallSettings]):
             "probe": [f"{self._member_labels[i]} on {self._rollcalls[j]}" for i, j in zip(*self._probes, strict=True)],
             "cast": np.arange(self._votes.cast.sum(), dtype=np.int32),
         }
+        if (names := readable_members(self._members)) is not None:
+            probes = [f"{names[i]} on {self._rollcalls[j]}" for i, j in zip(*self._probes, strict=True)]
+            coords |= {"member_label": ("member", names), "probe_label": ("probe", probes)}
         return coords | ({"covariate": self._covariates} if self._covariates else {})
 
     @cached_property
@@ -142,8 +178,12 @@ class Rollcall(RunFileModel[RollcallSettings]):
 
     @cached_property
     def _axes(self) -> Axes:
+        parent, cast = self._parent, self._votes.cast
+        if self._prior_name == "dynamic":  # signs must carry over a year without votes
+            parent = previous_terms(self._members["legislator"], cast > 0)
         with threadpool_limits(1):  # kept for later runs, so it must not depend on the caller's BLAS threads
-            return find_axes(self._design, self._parent)
+            axes = find_axes(self._design, parent)
+            return axes if self._side is None else anchored(axes, self._side, cast)
 
     def start(self, sweep: Sweep) -> State:
         if self._start_features is None:  # the same for every chain
@@ -159,12 +199,13 @@ class Rollcall(RunFileModel[RollcallSettings]):
         draw |= {"y": self._sampler.loadings(state), "x": state["x"] * b, "b": b.astype(np.int8)}
         draw |= {"alpha": state["alpha"].astype(np.float32), "beta": state["beta"].astype(np.float32)}
         draw |= {"n_features": np.array(b.sum(), np.int16), "fitted_probit": mean_utilities(draw, *self._probes)}
-        if "ideal" in names:
+        for name in {"ideal", "position"} & set(names):
+            spans = self._axes.spells if name == "position" else None
             reference = self._axes.rollcalls[:, : self._axis_count]
             if not self._sampler.factors:
                 reference = np.ones_like(reference)
-            ideal = aligned_features(self._votes, draw["y"][:, b], draw["x"][:, b], reference)
-            draw["ideal"] = ideal.astype(np.float32)
+            aligned = aligned_features(self._votes, draw["y"][:, b], draw["x"][:, b], reference, spans)
+            draw[name] = aligned.astype(np.float32)
         if {"log_lik", "classified", "vote"} & set(names):
             cells = self._sampler.log_probabilities(state, sweep)
             draw["log_lik"] = np.array(cells.sum(dtype=float))
@@ -190,12 +231,13 @@ class Rollcall(RunFileModel[RollcallSettings]):
             if column in members:
                 constant[name] = ("member", members[column].to_numpy(str))
         constant |= {name: ("member", members[name].to_numpy()) for name in ("lon", "lat") if name in members}
+        if self._side is not None:
+            constant["anchor"] = ("member", self._side)
+        if self._prior_name in OVER_TIME:
+            sizes = [own.stop - own.start for own, _ in self._axes.spells]
+            constant["spell"] = ("member", np.repeat(np.arange(len(sizes)), sizes))
         labels = {name: coords[name] for name in ("member", "legislator", "year", "rollcall", "rollcall_year")}
         return {"observed_data": xr.Dataset(observed), "constant_data": xr.Dataset(constant, labels)}
-
-    @staticmethod
-    def result_tables(run: xr.DataTree) -> Mapping[str, ResultTable]:
-        return TABLES
 
     @staticmethod
     def notes(run: xr.DataTree, variables: Collection[str]) -> list[str]:
@@ -216,7 +258,8 @@ class Rollcall(RunFileModel[RollcallSettings]):
         return pd.DataFrame({"value": (self._votes.signs[cells] > 0).astype(float), "group": group})
 
     def replicate(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-        y, x, alpha, beta = (np.asarray(draw[name]) for name in self.replicate_needs)
+        y, x, alpha = (np.asarray(draw[name]) for name in ("y", "x", "alpha"))
+        beta = np.asarray(draw["beta"]) if self._design.member_effects else np.zeros(len(y), np.float32)
         years = self._votes.by_year()
         means = np.concatenate([(x[j] @ y[i].T + alpha[j, None] + beta[i])[signs != 0] for i, j, signs in years])
         return (means + rng.standard_normal(len(means), np.float32) > 0).astype(float)
@@ -271,4 +314,4 @@ class Rollcall(RunFileModel[RollcallSettings]):
         model._also_judged = ("ar", "sigma2_eta")
         names = [name for name, variable in model.variables().items() if variable.identified and not variable.optional]
         draw = model.record(state, Sweep(0, 0, 0), names)
-        return model, {name: draw[name] for name in {*names, *cls.replicate_needs} - {"classified"}}
+        return model, {name: draw[name] for name in {*names, *model.replicate_needs} - {"classified"}}

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from raysampler.contract.base import ModelSettings
 from raysampler.contract.priors import Beta, Gamma, InverseGamma
@@ -10,6 +10,7 @@ from raysampler.settings import Section
 
 ON_POINTS = ("mksbp", "ksbp")
 ON_GRAPH = ("graphical", "car", "car_regression")
+OVER_TIME = ("mksbp", "dynamic")
 
 
 class Bandwidths(Section):
@@ -25,6 +26,13 @@ class HyperInverseWishart(Section):
     scale: PositiveFloat = 1.0
 
 
+class Anchors(Section):
+    """Each is a legislator's id or name, or a party."""
+
+    left: str | int
+    right: str | int
+
+
 class Priors(Section):
     pi_alpha: Beta = Beta()
     lambda_alpha: Gamma = Gamma()
@@ -36,6 +44,7 @@ class Priors(Section):
     atom_sd: PositiveFloat = 1.0
     first_variance: PositiveFloat = 5.0
     sigma2_eta: InverseGamma = InverseGamma(shape=1, scale=1)
+    step_variance: InverseGamma = InverseGamma(shape=1, scale=0.01)
     gamma_u: Gamma = Gamma()
     gamma_w: Gamma = Gamma()
     bandwidths: Bandwidths = Bandwidths()
@@ -48,7 +57,9 @@ class RollcallSettings(ModelSettings):
     members: Any = None
     rollcalls: Any = None
     adjacency: Any = None
-    prior: Literal["mksbp", "ksbp", "graphical", "independent", "car", "car_regression"] = "mksbp"
+    prior: Literal["mksbp", "ksbp", "graphical", "independent", "car", "car_regression", "dynamic"] = "mksbp"
+    member_effects: bool | None = None
+    anchors: Anchors | None = None
     covariates: list[str] = []
     district: str | None = None
     features: int = Field(default=30, ge=1, le=200)
@@ -57,7 +68,12 @@ class RollcallSettings(ModelSettings):
     atoms: int = Field(default=50, ge=1, le=1000)
     identify: Literal["align", "triangular"] = "align"
     present: Literal["nay", "missing"] = "nay"
+    hamiltonian_period: NonNegativeInt = 5
     priors: Priors = Priors()
+
+    @property
+    def has_beta(self) -> bool:
+        return self.prior != "dynamic" if self.member_effects is None else self.member_effects
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -67,6 +83,10 @@ class RollcallSettings(ModelSettings):
             raise ValueError("covariates lists a column twice. Remove the repeat.")
         if self.prior == "car_regression" and self.identify == "triangular":
             raise ValueError('prior = "car_regression" has no factors to identify. Remove the key identify.')
+        if self.prior == "car_regression" and self.anchors:
+            raise ValueError('prior = "car_regression" has no axis to turn. Remove the key anchors.')
+        if self.prior == "dynamic" and self.identify == "triangular":
+            raise ValueError('prior = "dynamic" cannot be constrained year by year. Remove the key identify.')
         if self.prior in ON_GRAPH and self.adjacency is None:
             raise ValueError(f'prior = "{self.prior}" needs the districts\' neighbours. Add the key adjacency.')
         return self

@@ -35,6 +35,8 @@ def start_state(sampler: Sampler, axes: Axes, count: int, sweep: Sweep) -> State
     seed = int(rng.integers(2**63))
     for index in range(_SETTLING_PASSES):  # x must fit y before y is updated
         sampler.draw_rollcalls(state, Sweep(seed, 0, index, threads=sweep.threads))
+    if sampler.hamiltonian_period:
+        sampler.collapsed.learn(state, afresh=True)
     return state
 
 

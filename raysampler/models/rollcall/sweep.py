@@ -7,6 +7,7 @@ from numpy import float32
 from scipy.special import expit
 
 from raysampler.contract.model import State, Sweep
+from raysampler.models.rollcall.collapsed import TYPICAL, Collapsed
 from raysampler.models.rollcall.data.design import Design
 from raysampler.models.rollcall.kernels.arrays import Evidence, Rows
 from raysampler.models.rollcall.kernels.blocs import DIRECTIONS
@@ -31,8 +32,9 @@ class Sampler:
     switch_period = 25
     """Sweeps between updates of b, which take a pass over the votes of their own."""
 
-    def __init__(self, prior: MemberPrior, factors: bool = True) -> None:
-        self.prior, self.factors = prior, factors
+    def __init__(self, prior: MemberPrior, factors: bool = True, hamiltonian_period: int = 0) -> None:
+        self.prior, self.factors, self.hamiltonian_period = prior, factors, hamiltonian_period
+        self.collapsed = Collapsed(prior, factors)
         self.design: Design = prior.design
         self.votes = prior.design.votes
 
@@ -40,7 +42,8 @@ class Sampler:
         step, structure = sweep.step, sweep.index % self.structure_period == 0
         live, rows, sums = step("roll calls", self.draw_rollcalls, state, sweep)
         evidence = step("members' evidence", self.collect_evidence, state, live, rows, sums, sweep)
-        step("beta", self.draw_beta, state, evidence, sweep)
+        if self.design.member_effects:
+            step("beta", self.draw_beta, state, evidence, sweep)
         step("members", self.prior.draw_members, state, evidence, sweep)
         if structure:
             for name, draw in self.prior.structure_steps().items():
@@ -48,6 +51,11 @@ class Sampler:
             step("effects' priors", self.draw_effect_priors, state, sweep)
         if self.factors and structure:
             step("feature scales", self.draw_scales, state, evidence.live, sweep)
+        if self.hamiltonian_period and sweep.index % self.hamiltonian_period == 0 and TYPICAL[0] in state:
+            if sweep.adapting:
+                step("typical fit", self.collapsed.learn, state)
+            step("roll calls, collapsed", self.collapsed.move_rollcalls, state, sweep)
+            step("members, collapsed", self.collapsed.move_members, state, sweep)
         if self.factors and sweep.index % self.switch_period == 0:
             step("feature switches", self.draw_switches, state, sweep)
             step("buffet", self.draw_buffet, state, sweep)
@@ -65,6 +73,7 @@ class Sampler:
             self._draw_effect_prior(state, name, np.zeros(0), rng)
             slab = rng.standard_normal(size) / np.sqrt(state[f"lambda_{name}"])
             state[name] = np.where(rng.random(size) < state[f"pi_{name}"], 0, slab)
+        state["beta"] *= self.design.member_effects
         return state
 
     def loadings(self, state: State) -> np.ndarray:
@@ -127,7 +136,7 @@ class Sampler:
 
     def draw_effect_priors(self, state: State, sweep: Sweep) -> None:
         rng = sweep.rng("effects")
-        for name in ("alpha", "beta"):
+        for name in ("alpha", "beta") if self.design.member_effects else ("alpha",):
             self._draw_effect_prior(state, name, state[name], rng)
 
     def _draw_effect_prior(self, state: State, name: str, effects: np.ndarray, rng: np.random.Generator) -> None:

@@ -8,26 +8,62 @@ import xarray as xr
 
 from raysampler.contract.capabilities import ResultTable
 from raysampler.errors import InputError
-from raysampler.models.rollcall import derived
+from raysampler.models.rollcall import derived, standings
 
 Year = Annotated[int | None, "By default the last year with votes."]
+Years = Annotated[int | None, "By default every year."]
+Level = Annotated[float, "The intervals' probability."]
+Attendance = Annotated[float, "Count members who cast at least this share of the most that anyone did that year."]
+Rank = Annotated[int | None, "The pivot's place from the left, or from the right if negative. By default the median."]
+Party = Annotated[str | None, "A party. By default one of the two largest."]
 
 
 def _labelled(run: xr.DataTree, values: xr.Dataset) -> pd.DataFrame:
     """A row for each value, after what is known of its member."""
-    constant, table = run["constant_data"].to_dataset(), values.reset_coords(drop=True).to_dataframe().reset_index()
-    known = [name for name in ("legislator", "name", "party", "district", "year", "votes_cast") if name in constant]
-    members = pd.DataFrame({name: constant[name].to_numpy() for name in ("member", *known)})
-    return members.merge(table, on="member").drop(columns="member")
+    table = values.reset_coords(drop=True).to_dataframe().reset_index()
+    return standings.known_of_members(run).merge(table, on="member").drop(columns="member")
 
 
 def _last_year(run: xr.DataTree) -> int:
     return int(run["constant_data"]["year"].to_numpy()[run["constant_data"]["votes_cast"].to_numpy() > 0].max())
 
 
-def ideal_points(run: xr.DataTree, *, level: Annotated[float, "The intervals' probability."] = 0.95) -> pd.DataFrame:
+def ideal_points(run: xr.DataTree, *, level: Level = 0.95) -> pd.DataFrame:
     """Each member's aligned features, standardised within the year, with their sds and intervals."""
     return _labelled(run, derived.ideal_points(run, level))
+
+
+def positions(run: xr.DataTree, *, level: Level = 0.95) -> pd.DataFrame:
+    """Each legislator's path over the years, on one scale, with sds and intervals."""
+    table = _labelled(run, derived.positions(run, level))
+    return table.iloc[np.lexsort((table["axis"], pd.factorize(table["legislator"])[0]))].reset_index(drop=True)
+
+
+def ranks(run: xr.DataTree, *, year: Years = None, level: Level = 0.95, attendance: Attendance = 0.5) -> pd.DataFrame:
+    """Each member's rank from the left, and the probability of being the leftmost or the rightmost."""
+    return standings.ranks(run, year, level, attendance)
+
+
+def pivots(run: xr.DataTree, *, year: Years = None, rank: Rank = None, attendance: Attendance = 0.5) -> pd.DataFrame:
+    """The probability that each member is the chamber's median, or any other pivot."""
+    return standings.pivots(run, year, rank, attendance)
+
+
+def party_medians(run: xr.DataTree, *, level: Level = 0.95, attendance: Attendance = 0.5) -> pd.DataFrame:
+    """Each party's median in each year."""
+    return standings.party_medians(run, level, attendance)
+
+
+def party_gap(
+    run: xr.DataTree, *, left: Party = None, right: Party = None, level: Level = 0.95, attendance: Attendance = 0.5
+) -> pd.DataFrame:
+    """The distance between two parties' medians in each year, and its growth if the run kept `position`."""
+    return standings.party_gap(run, left, right, level, attendance)
+
+
+def cut_points(run: xr.DataTree, *, year: Years = None, level: Level = 0.95) -> pd.DataFrame:
+    """Where each roll call cuts the first axis, and how sharply."""
+    return standings.cut_points(run, year, level)
 
 
 def member_effects(run: xr.DataTree) -> pd.DataFrame:
@@ -52,9 +88,11 @@ def predicted_votes(run: xr.DataTree, *, year: Year = None) -> pd.DataFrame:
     return _labelled(run, derived.predicted_votes(run, _last_year(run) if year is None else year).to_dataset())
 
 
-TABLES: dict[str, ResultTable] = {
-    table.__name__: table for table in (ideal_points, member_effects, rollcall_effects, feature_count, predicted_votes)
-}
+def result_tables(run: xr.DataTree) -> dict[str, ResultTable]:
+    tables: list[ResultTable] = [ideal_points, positions, ranks, pivots, party_medians, party_gap, cut_points]
+    if "beta" in derived.effect_names(run):
+        tables.append(member_effects)
+    return {table.__name__: table for table in (*tables, rollcall_effects, feature_count, predicted_votes)}
 
 
 def headline(run: xr.DataTree) -> pd.DataFrame:

@@ -10,8 +10,10 @@ from raysampler.errors import InputError
 from raysampler.models.rollcall.data.design import Votes
 from raysampler.models.rollcall.formats.members import read_members
 from raysampler.models.rollcall.formats.votes import VOTES, read_votes
+from raysampler.models.rollcall.labels import UNDATED
 from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
 from raysampler.readers import Table, match_ids, read_table
+from raysampler.readers.ids import counted, header_key
 
 _LONGEST_GAP = 50
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(?:[eE][-+]?\d+)?%?")
@@ -43,6 +45,9 @@ def read_chamber(settings: RollcallSettings) -> Chamber:
         pairs = pd.DataFrame({"legislator": codes, "year": ballot_year}).drop_duplicates()
         table = read_table(pairs.assign(legislator=labels[pairs["legislator"]]), "members", settings.reading)
     (legislator, legislators), year = table.factor("legislator", sort=True), table.integers("year")
+    if (ballot_year == UNDATED).all() and not (year == UNDATED).any():
+        text = f"{ballots.origin} has no column 'year', but {table.origin} has one. Add it to the votes, give"
+        raise InputError(f"{text} `rollcalls` (a table of each rollcall and its year), or drop it from the members.")
     _check_years(table, year)
     order = np.lexsort((legislator, year))
     table, legislator, year = table.take(order), legislator[order], year[order]
@@ -128,7 +133,7 @@ def _describe_members(members: pd.DataFrame, table: Table, settings: RollcallSet
     if not (table.has("lon") and table.has("lat")):
         if needed:
             text = f'prior = "{settings.prior}" needs the columns lon and lat in {table.origin}.'
-            raise InputError(f'{text} Add them, or set prior = "independent", which needs no coordinates.')
+            raise InputError(f'{text} Add them, or set prior = "dynamic" or "independent", which need no map.')
         return district
     for name, low, high in (("lon", -180, 360), ("lat", -90, 90)):
         members[name] = values = table.numbers(name, missing=not needed)
@@ -147,12 +152,23 @@ def _covariates(members: pd.DataFrame, table: Table, names: list[str]) -> pd.Dat
         if np.mean([bool(_NUMBER.fullmatch(level)) for level in levels]) > 0.5:
             columns[name] = table.numbers(name)
             values = columns[name]
+            coded = header_key(name) in ("party", "party_code") and (len(levels) > 2 or np.abs(values).max() > 2)
+            doubt = "; warning: if these are codes, write them as text, such as p100, to give each its own mean"
+            table.note(f"the covariate {name} is read as numbers, with one slope{doubt * bool(coded)}")
         else:
             columns |= {f"{name}={level}": 1.0 * (codes == code) for code, level in enumerate(levels) if code}
             values = levels[codes]
+            table.note(f"the covariate {name} is read as {counted(len(levels), 'level')}, against {levels[0]}")
         if name not in ("legislator", "year"):
             members[name] = values
     return pd.DataFrame(columns, index=members.index, dtype=float)
+
+
+def previous_terms(legislator: pd.Series, among: np.ndarray | bool = True) -> np.ndarray:
+    """The same legislator's last earlier row of those `among`, however long before, or -1."""
+    rows = pd.Series(np.where(among, np.arange(len(legislator)), -1))
+    people = legislator.to_numpy()
+    return rows.groupby(people).cummax().groupby(people).shift(fill_value=-1).to_numpy(np.int64, copy=True)
 
 
 def _predecessors(legislator: np.ndarray, year: np.ndarray, seat: np.ndarray) -> np.ndarray:

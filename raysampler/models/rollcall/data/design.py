@@ -111,6 +111,7 @@ class Design:
     features: int
     triangular: bool
     priors: Priors
+    member_effects: bool = True
 
     @cached_property
     def positive(self) -> np.ndarray:

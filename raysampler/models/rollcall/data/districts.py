@@ -54,7 +54,8 @@ def read_districts(settings: RollcallSettings, chamber: Chamber) -> Districts:
     notes = [f"{len(whole):,} district-years ({empty:,} with no member), {links.shape[1]:,} links"]
     if unlisted:
         notes.append(f"not in the adjacency, so taken as islands: {', '.join(sorted(unlisted)[:10])}")
-    return Districts(whole, start, node, pd.concat(frames, ignore_index=True), notes + (fixed.notes if fixed else []))
+    notes += fixed.notes if fixed else table.notes if table is not None else []
+    return Districts(whole, start, node, pd.concat(frames, ignore_index=True), notes)
 
 
 def _graph_of(table: Table, period: str, members: Table) -> Graph:
@@ -68,4 +69,6 @@ def _graph_of(table: Table, period: str, members: Table) -> Graph:
         ends = ["district_a", "district_b"]
     if len(ends) < 2:
         raise InputError(f"{table.origin} needs the columns district_a and district_b beside {period}.")
+    if (ending := f"links run between the columns {ends[0]} and {ends[1]}") not in " ".join(table.notes):
+        table.note(ending)
     return graph_from_table(table.take(rows), ends[0], ends[1])

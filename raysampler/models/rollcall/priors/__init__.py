@@ -1,1 +1,1 @@
-"""The six priors on the members' features, each with its own steps."""
+"""The seven priors on the members' features, each with its own steps."""

@@ -1,4 +1,4 @@
-"""What the six priors on the members' features have in common."""
+"""What the priors on the members' features have in common."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import numpy as np
 from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.data.design import Design
 from raysampler.models.rollcall.kernels.arrays import Evidence, Members
+from raysampler.models.rollcall.priors.conditionals import Conditional
 
 Step = Callable[[State, Evidence, Sweep], None]
 
@@ -24,6 +25,8 @@ class MemberPrior(ABC):
     """The hyperparameters that are recorded, other than mu, with their dimensions."""
     scaled: ClassVar[tuple[str, ...]]
     """The state's arrays that scale with y. Their last axis is the feature."""
+    isotropic: ClassVar[bool] = False
+    """Whether the prior is unchanged when the features of those arrays are rotated."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -74,6 +77,10 @@ class MemberPrior(ABC):
     @abstractmethod
     def eta_energy(self, state: State, live: np.ndarray) -> tuple[int, np.ndarray]:
         """`energy`, less mu."""
+
+    @abstractmethod
+    def conditional(self, state: State, features: np.ndarray) -> Conditional:
+        """The density of these features of y given the rest of the state. It has no features if y cannot move alone."""
 
     @abstractmethod
     def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:

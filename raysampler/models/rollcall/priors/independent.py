@@ -1,17 +1,30 @@
 """The paper's M3: y - c'mu ~ N(0, 1 / precision), for every member alone."""
 
+from functools import cached_property
+
 import numpy as np
 
 from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.kernels.arrays import Evidence
 from raysampler.models.rollcall.kernels.lags import Lags, draw_lagged
 from raysampler.models.rollcall.priors.base import MemberPrior, Step
+from raysampler.models.rollcall.priors.conditionals import Autoregression, Lineages
 from raysampler.moves.gaussian import draw_normals
 
 
 class Independent(MemberPrior):
     stored = {"precision": ()}
     scaled = ("y", "mu")
+    isotropic = True
+
+    @cached_property
+    def _lineages(self) -> Lineages:
+        return Lineages(np.full(self.design.votes.members, -1))
+
+    def conditional(self, state: State, features: np.ndarray) -> Autoregression:
+        eta = state["y"][:, features] - self.design.covariates @ state["mu"][:, features]
+        precision = np.full(len(eta), state["precision"])
+        return Autoregression(self._lineages, features, eta, np.zeros(len(features)), precision)
 
     def draw_shared(self, rng: np.random.Generator) -> State:
         return {"precision": self.priors.precision.draw(rng)}

@@ -13,6 +13,7 @@ from raysampler.models.rollcall.data.design import Design
 from raysampler.models.rollcall.kernels.arrays import Evidence
 from raysampler.models.rollcall.kernels.nodes import Field, Incidence, Wishart, draw_nodes, draw_regressions
 from raysampler.models.rollcall.priors.base import MemberPrior, Step
+from raysampler.models.rollcall.priors.conditionals import NodeField
 from raysampler.moves.gaussian import draw_normals
 from raysampler.spatial.graph import Graph
 
@@ -21,6 +22,7 @@ class _OnGraph(MemberPrior):
     """The nodes of all years form one graph, with density exp(-|F nodes|^2 / 2) for a sparse F."""
 
     scaled = ("y", "mu", "nodes")
+    isotropic = True
 
     def __init__(self, design: Design, graph: Graph, node_start: np.ndarray, node: np.ndarray) -> None:
         """Year t's nodes start at `node_start[t]`, and `node` is each member's."""
@@ -88,6 +90,12 @@ class _OnGraph(MemberPrior):
     def eta_energy(self, state: State, live: np.ndarray) -> tuple[int, np.ndarray]:
         residuals = self.contrasts(state) @ state["nodes"][:, live]
         return len(self.graph) - self.sums.shape[0], np.einsum("rk,rk->k", residuals, residuals)
+
+    def conditional(self, state: State, features: np.ndarray) -> NodeField:
+        year = np.repeat(np.arange(self.design.votes.years), np.diff(self.node_start))
+        field = NodeField(self.contrasts(state), features, state["nodes"][:, features], self.node, year)
+        field.sums = self.sums if self.sums.shape[0] else None
+        return field
 
     def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         contrasts, nodes = self.contrasts(state), state["nodes"]

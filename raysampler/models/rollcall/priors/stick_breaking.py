@@ -12,6 +12,7 @@ from raysampler.models.rollcall.kernels.atoms import Mixture, draw_mixtures
 from raysampler.models.rollcall.kernels.lags import Lags, draw_lagged, lag_moments
 from raysampler.models.rollcall.kernels.sticks import Library, Process, Sticks, allocate_from_prior, draw_sticks
 from raysampler.models.rollcall.priors.base import MemberPrior, Step
+from raysampler.models.rollcall.priors.conditionals import Autoregression, Lineages
 from raysampler.numerics.distributions import normal_between
 from raysampler.numerics.streams import stream
 from raysampler.spatial.distances import great_circle
@@ -38,7 +39,7 @@ class _StickBreaking(MemberPrior):
         self.parent = parent if self.timed else np.full_like(parent, -1)
         self.child = np.full_like(parent, -1)
         self.child[self.parent[self.parent >= 0]] = np.flatnonzero(self.parent >= 0)
-        bandwidths = self.priors.bandwidths
+        self.lineages, bandwidths = Lineages(self.parent), self.priors.bandwidths
         self.multiples = np.geomspace(bandwidths.low, bandwidths.high, bandwidths.count)
 
     @cached_property
@@ -140,6 +141,11 @@ class Ksbp(_StickBreaking):
             state["atoms"][:, k], state["allocation"][k] = atoms, distance.argmin(1)
             state["y"][:, k] = state["centre"][:, k] = design.covariates @ state["mu"][:, k] + atoms[distance.argmin(1)]
 
+    def conditional(self, state: State, features: np.ndarray) -> Autoregression:
+        """A member's y is an atom, so none of it can move."""
+        count = len(self.parent)
+        return Autoregression(self.lineages, features[:0], np.zeros((count, 0)), np.zeros(0), np.ones(count))
+
     def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         self._draw_mixtures(state, evidence, sweep)
 
@@ -190,6 +196,11 @@ class Mksbp(_StickBreaking):
         steps = now - 2 * state["ar"][live] * cross + state["ar"][live] ** 2 * before
         count, squares = super().eta_energy(state, live)
         return count + len(self.parent), squares + first / self.priors.first_variance + steps / state["sigma2_eta"]
+
+    def conditional(self, state: State, features: np.ndarray) -> Autoregression:
+        deviation = state["y"][:, features] - state["centre"][:, features]
+        precision = 1 / np.where(self.parent < 0, self.priors.first_variance, state["sigma2_eta"])
+        return Autoregression(self.lineages, features, deviation, state["ar"][features], precision)
 
     def draw_members(self, state: State, evidence: Evidence, sweep: Sweep) -> None:
         lags, y = self._lags(state), state["y"]
