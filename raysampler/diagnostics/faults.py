@@ -1,4 +1,4 @@
-"""Recognises stuck, drifting and duplicated chains in (parameter, chain, draw) series.
+"""Recognises stuck, drifting, separated and duplicated chains in (parameter, chain, draw) series.
 
 Each test gives, for each parameter, the first chain at fault, or -1.
 """
@@ -9,6 +9,9 @@ from scipy.special import stdtrit
 _FEWEST_MOVES = 10  # discrete chains that seldom move can agree by chance
 _PAIRED_VALUES = 1 << 18
 _CHANCE = 1e-7  # that a settled parameter seems to drift
+_BATCHES = 10
+_FEWEST_FOR_MODES = 200
+_STEADY = 0.2  # of a chain's variance may lie between its batches, which leaves it an ESS of about 50
 _SAME = 1e-3  # in sds: chains on one random stream but from different starts converge without becoming equal
 
 
@@ -29,6 +32,24 @@ def drifting_chain(series: np.ndarray) -> np.ndarray:
         time = np.maximum(4 * variance / jumps - 1, 1)  # the autocorrelation time of an AR(1) with such jumps
         bound = np.clip(5 * np.sqrt(2 * time / length), 0.5, 3)
     return _first((jumps > 0) & (shift > bound * np.sqrt(variance)))
+
+
+def separated_chain(series: np.ndarray) -> np.ndarray:
+    """Of two steady chains whose means differ by more than either's sd and by 8 standard errors, the outlying one.
+
+    Slow chains differ too, but are not steady: their batches' means wander.
+    """
+    count, chains, length = series.shape
+    if length < _FEWEST_FOR_MODES:
+        return np.full(count, -1)
+    batches = series[:, :, length % _BATCHES :].reshape(count, chains, _BATCHES, -1).mean(axis=3, dtype=float)
+    means, wander, variance = batches.mean(axis=2), batches.var(axis=2, ddof=1), series.var(axis=2, dtype=float)
+    steady = (wander <= _STEADY * variance) | (np.ptp(series, axis=2) == 0)
+    ends = np.column_stack([np.where(steady, sign * means, np.inf).argmin(axis=1) for sign in (1, -1)])
+    level, spread, error = (np.take_along_axis(each, ends, axis=1) for each in (means, variance, wander / _BATCHES))
+    apart = (level[:, 1] - level[:, 0]) ** 2 > np.maximum(spread.max(axis=1), 8**2 * error.sum(axis=1))
+    outlier = np.abs(level - np.median(means, axis=1, keepdims=True)).argmax(axis=1)
+    return np.where(apart, ends[np.arange(count), outlier], -1)
 
 
 def drifting_together(series: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from scipy.special import chdtri
 
 from raysampler.diagnostics.convergence import FEWEST_DRAWS
 
+AGREEING_RHAT = 1.05
+
 _FLAG_TEXT = {
     "no_parameters": "No stored parameter that the model identifies ever changes, so there is nothing to judge. "
     "Store other variables, or check that the sampler moves.",
@@ -19,6 +21,7 @@ _FLAG_TEXT = {
     "non_finite": "Non-finite draws in {where}. Check the data and priors for extreme values, and run again.",
     "duplicated": "Duplicated chains: chain {chain} repeats another in {where}, so R-hat and ESS flatter the run. "
     "Give each chain its own random numbers, and run again.",
+    "modes": "Different modes: chains hold steady at different levels in {where}, with chain {chain} furthest out.",
     "stuck": "Stuck: chain {chain} has stopped moving in {where}. Look at its trace; try a longer warm-up.",
     "drifting": "Drifting: chain {chain} is still changing level in {where}. If more draws do not settle it, "
     "run again with a longer warm-up.",
@@ -57,7 +60,8 @@ class Verdict:
 
     `rhat`, `ess_bulk` and `ess_tail` are the worst values, or NaN where there is none. `checked` is less than
     `parameters` when the judgement stopped at the first failure. With `superchains`, R-hat and its limit are nested.
-    `cautions` warn that the model may not suit the data, which no number of draws would cure.
+    `cautions` warn that the model may not suit the data, which no number of draws would cure. With chains in different
+    modes, `agreement` has each variable's name, how many of its parameters they agree on, and how many it has.
     """
 
     converged: bool
@@ -75,11 +79,16 @@ class Verdict:
     flags: tuple[Flag, ...] = ()
     superchains: int | None = None
     cautions: tuple[str, ...] = ()
+    agreement: tuple[tuple[str, int, int], ...] = ()
 
     def to_json(self) -> str:
         """Strict JSON: an undefined or infinite diagnostic is written as text."""
         fields = asdict(self, dict_factory=lambda items: {key: _finite_or_text(value) for key, value in items})
-        for key in ("superchains", "cautions"):  # left out when unused, so that release 0.2.0 reads the rest
+        for key in (
+            "superchains",
+            "cautions",
+            "agreement",
+        ):  # left out when unused, so that release 0.2.0 reads the rest
             if not fields[key]:
                 del fields[key]
         return json.dumps(fields, allow_nan=False)
@@ -90,6 +99,7 @@ class Verdict:
         fields["worst"] = tuple(Parameter(**parameter) for parameter in fields["worst"])
         fields["flags"] = tuple(Flag(**flag) for flag in fields["flags"])
         fields["cautions"] = tuple(fields.get("cautions", ()))
+        fields["agreement"] = tuple(map(tuple, fields.get("agreement", ())))
         return cls(**fields)
 
     def draws_needed(self) -> int:
@@ -102,7 +112,9 @@ class Verdict:
         """The verdict in plain words. The first line stands alone."""
         run = f"{_counted(self.chains, 'chain')} of {_counted(self.draws, 'draw')}"
         rhat = "nested R-hat" if self.superchains else "R-hat"
-        notes = [*(flag.line() for flag in self.flags), *self._method()]
+        # The cures of these two flags are more sweeps, which do not carry a chain to another mode.
+        shown = (flag for flag in self.flags if not (self.agreement and flag.kind in ("stuck", "drifting")))
+        notes = [*(flag.line() for flag in shown), *self._agreement(), *self._method()]
         cautions = [f"Caution: {caution}" for caution in self.cautions]
         if self.converged:
             opening = "Converged"
@@ -130,6 +142,18 @@ class Verdict:
             *self._advice(f"raysampler resume {shlex.quote(store)}"),
         ]
 
+    def _agreement(self) -> list[str]:
+        if not self.agreement:
+            return []
+        whole = [name for name, same, total in self.agreement if same == total]
+        part = [f"{same:,} of {total:,} in {name}" for name, same, total in self.agreement if 0 < same < total]
+        none = [name for name, same, _ in self.agreement if not same]
+        agreed = ", ".join([f"all of {name}" for name in whole] + part) or "nothing"
+        return [
+            f"The chains agree (R-hat at most {AGREEING_RHAT}) on {agreed}."
+            + f" They differ throughout {', '.join(none)}." * bool(none)
+        ]
+
     def _method(self) -> list[str]:
         if not self.superchains:
             return []
@@ -143,6 +167,11 @@ class Verdict:
         kinds = {flag.kind for flag in self.flags}
         if kinds & {"non_finite", "duplicated", "one_chain"}:
             return []
+        if "modes" in kinds:
+            return [
+                "Next: more draws are unlikely to help, and pooled estimates weigh a mode by the chains that fell into "
+                "it. Quote only what the chains agree on, compare their traces, or fit a simpler model."
+            ]
         modes = ["If R-hat stays this high, the chains may be in different modes: compare their traces."]
         if not self.superchains:
             return [f"Next: extend the run with `{resume} --draws {self.draws_needed()}`.", *modes * (self.rhat > 1.2)]

@@ -19,14 +19,14 @@ from raysampler.diagnostics.blocks import (
     parameter_count,
 )
 from raysampler.diagnostics.convergence import FEWEST_DRAWS, Columns, diagnose_series, fewest_draws, in_batches
-from raysampler.diagnostics.findings import Flag, Parameter, Verdict
+from raysampler.diagnostics.findings import AGREEING_RHAT, Flag, Parameter, Verdict
 from raysampler.diagnostics.labels import parameter_labels
 from raysampler.diagnostics.nested import check_superchains, nested_limit
 
 __all__ = ["Flag", "Parameter", "Verdict", "identified", "judge"]
 
 _NAMED = 5
-_FAULTS = ("non_finite", "duplicated", "stuck", "drifting", "unsettled", "constant")
+_FAULTS = ("non_finite", "duplicated", "modes", "stuck", "drifting", "unsettled", "constant")
 _SHORT_CHAIN = 100  # a shorter chain in a superchain can seem stuck or drifting by chance
 FAULT_COLUMNS = (*_FAULTS, "failing")
 
@@ -104,6 +104,8 @@ def find_faults(
     if not superchains or draws >= _SHORT_CHAIN:
         seek("stuck", faults.stuck_chain, failing)
         seek("drifting", faults.drifting_chain, failing)
+    if not superchains:
+        seek("modes", faults.separated_chain, failing)
     return found | {"failing": failing}
 
 
@@ -118,6 +120,7 @@ class Tally:
         self._so_far = Verdict(False, chains, draws, limit, float(ess), parameters, superchains=superchains)
         self._flags: dict[str, Flag] = {}
         self._worst: list[tuple[float, Parameter]] = []
+        self._agreement: dict[str, np.ndarray] = {}
 
     def add(self, variable: xr.DataArray, corner: list[int], columns: Columns) -> None:
         """Count a box of the variable's parameters that starts at the index `corner`."""
@@ -138,6 +141,8 @@ class Tally:
         before = self._so_far
         judged = np.flatnonzero((flat["constant"] < 0) & np.isfinite(flat["ess_bulk"]))
         rhat, bulk, tail = (flat[name][judged] for name in ("r_hat", "ess_bulk", "ess_tail"))
+        name, counts = str(variable.name), np.array([np.count_nonzero(rhat <= AGREEING_RHAT), len(rhat)])
+        self._agreement[name] = self._agreement.get(name, 0) + counts
         self._so_far = replace(
             before,
             checked=before.checked + flat["r_hat"].size,
@@ -163,8 +168,10 @@ class Tally:
             obstacles.append(Flag("no_parameters"))
         if so_far.chains == 1:
             obstacles.append(Flag("one_chain"))
+        agreement = tuple((name, int(same), int(total)) for name, (same, total) in self._agreement.items() if total)
         return replace(
             so_far,
+            agreement=agreement if "modes" in self._flags else (),
             converged=self.passing() and not obstacles,
             worst=tuple(parameter for _, parameter in self._worst[: so_far.failing or _NAMED]),
             flags=(*obstacles, *(self._flags[kind] for kind in _FAULTS if kind in self._flags)),

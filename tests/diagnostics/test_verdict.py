@@ -66,6 +66,26 @@ def test_slow_mixing_asks_for_more_draws_and_is_no_fault(posterior):
     assert verdict.draws_needed() > 2000 and f"--draws {verdict.draws_needed()}" in verdict.lines()[-1]
 
 
+def test_steady_chains_at_different_levels_are_in_different_modes(posterior):
+    posterior["mu"].values[2, :, 3] += 3
+    posterior["count"] = (("chain", "draw"), np.repeat([[3], [3], [4], [3]], 1000, axis=1))
+    verdict = judge(posterior.chunk(time=2))
+    text = "\n".join(verdict.lines())
+    assert (flags(verdict)["modes"].count, flags(verdict)["modes"].chain) == (4, 2)
+    assert "on all of tau, 12 of 15 in mu. They differ throughout count." in text
+    assert "Different modes" in text and "resume" not in text and "warm-up" not in text
+    assert Verdict.from_json(verdict.to_json()) == verdict
+
+
+def test_slow_chains_from_far_apart_are_not_taken_for_modes():
+    rng = np.random.default_rng(5)
+    memory = np.repeat([0.9, 0.99, 0.999, 1], 100)
+    walks = np.stack([lfilter([1], [1, -one], rng.normal(size=(4, 1000))) for one in memory], axis=-1)
+    walks += np.array([-30, -10, 10, 30])[:, None, None] * memory ** np.arange(1000)[:, None]
+    verdict = judge(xr.Dataset({"slow": (("chain", "draw", "case"), walks)}))
+    assert verdict.rhat > 2 and "modes" not in flags(verdict) and "agreement" not in verdict.to_json()
+
+
 def test_constants_spikes_and_rare_indicators_do_not_block(posterior):
     rng = np.random.default_rng(3)
     posterior["fixed"] = xr.ones_like(posterior["tau"])
