@@ -1,12 +1,14 @@
 """Every prior keeps the joint distribution, with and without the triangular constraint; broken samplers do not."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import log_ndtr
 
 from raysampler.contract.model import Sweep
 from raysampler.contract.priors import Gamma
 from raysampler.models.rollcall.collapsed import TYPICAL
+from raysampler.models.rollcall.jumps import guess, moves
 from raysampler.models.rollcall.likelihood import Likelihood
 from raysampler.models.rollcall.priors import conditionals, dynamic, stick_breaking
 from raysampler.models.rollcall.sweep import Sampler
@@ -35,7 +37,7 @@ PRIORS = {
 SHARED = ("pi_alpha", "lambda_alpha", "pi_beta", "lambda_beta", "precision", "sigma2_eta", "gamma_w", "step_variance")
 
 
-def scores(prior, identify="align", chains=150, sweeps=12, steps=Sampler.sweep, **keys):
+def scores(prior, identify="align", chains=150, sweeps=12, steps=Sampler.sweep, test=geweke_z, **keys):
     years = 2 if identify == "triangular" else 3
     model = small.model(prior, years, **{"identify": identify, "priors": PRIORS, "hamiltonian_period": 0, **keys})
     sampler, design, votes = model._sampler, model._design, model._votes
@@ -71,6 +73,10 @@ def scores(prior, identify="align", chains=150, sweeps=12, steps=Sampler.sweep, 
         found |= {"on": state["b"].sum(), "last on": state["b"][-1], "stick": state["sticks"][-1]}
         found |= {"stick and b": state["sticks"][0] * state["b"][0], "mu": state["mu"][0, 0], "eta2": (eta**2).sum()}
         found |= {"neighbours": eta[0, 0] * eta[1, 0], "years": eta[0, 0] * eta[6, 0]}
+        seen, on = sampler.loadings(state), state["b"]
+        found |= {"y2 on": (seen**2).sum(), "x2 on": (x[:, on] ** 2).sum(), "y on": seen[0, 0], "x on": x[0, 0] * on[0]}
+        found["weakest x"] = np.linalg.eigvalsh(x[:, on].T @ x[:, on]).min(initial=99)
+        found["last y and x"] = (seen[:, -1] ** 2).sum() - (x[:, -1] ** 2).sum() * on[-1]
         found |= {"outside": not design.allows(y), "fit2": (fitted**2).sum(), "log_lik": log_ndtr(data * fitted).sum()}
         found |= {"mu and eta": state["mu"][0, 0] * eta[1, 0]}
         for name in ("alpha", "beta"):
@@ -82,7 +88,8 @@ def scores(prior, identify="align", chains=150, sweeps=12, steps=Sampler.sweep, 
             found["reach"] = (atom == 0) @ library.place_distance2[state["place_centre"][0, 0], library.place]
             found["taken"] = (atom == 0).sum() * -np.expm1(-state["depth_w"][0, 0])
             found["centre error"] = (
-                abs(y - eta + state["atoms"][state["allocation"].T, [0, 1]] - state["centre"]).max() > 1e-9
+                abs(y - eta + state["atoms"][state["allocation"].T, np.arange(y.shape[1])] - state["centre"]).max()
+                > 1e-9
             )
         if "ar" in state:
             gap = y - state["centre"]
@@ -104,7 +111,7 @@ def scores(prior, identify="align", chains=150, sweeps=12, steps=Sampler.sweep, 
             found["node error"] = abs(state["nodes"][sampler.prior.node] - eta).max() > 1e-9
         return found
 
-    return geweke_z(draw_prior, draw_data, advance, statistics, chains=chains, sweeps=sweeps)
+    return test(draw_prior, draw_data, advance, statistics, chains=chains, sweeps=sweeps)
 
 
 @pytest.mark.parametrize("prior", small.PRIORS)
@@ -205,3 +212,54 @@ def test_hamiltonian_steps_that_accept_without_the_votes_fail(monkeypatch):
         Likelihood, "slopes", lambda self, rows, factors, sweep, logs: right(self, rows, factors, sweep)
     )
     assert failures(scores("independent", "align", 150, 2, collapsed, hamiltonian_period=1))
+
+
+def jumping(sampler, state, sweep):
+    """Jumps alone. Features that are off are integrated out, so the statistics see prior draws of them."""
+    sampler.jumps.stages, sampler.jumps.staged_share = np.array([20, 4]), 0.5
+    sampler.jumps.attempt(state, sweep)
+    off, rng = np.flatnonzero(~state["b"]), sweep.rng("off")
+    if len(off):
+        sampler.prior.redraw(state, off, rng)
+        state["x"][:, off] = rng.standard_normal((len(state["x"]), len(off)))
+
+
+def paired_z(draw_prior, draw_data, advance, statistics, chains, sweeps):
+    """Geweke's test on each statistic's change of rank over one sweep, which is sharper for a step that often stays."""
+    rng, before, after = np.random.default_rng(0), [], []
+    for index in range(chains * sweeps):
+        data = draw_data(state := draw_prior(rng), rng)
+        before.append({name: float(value) for name, value in statistics(state, data).items()})
+        advance(state, data, Sweep(0, 0, index))
+        after.append({name: float(value) for name, value in statistics(state, data).items()})
+    changes = np.diff(pd.DataFrame(before + after).rank().to_numpy().reshape(2, len(before), -1), axis=0)[0]
+    return dict(zip(before[0], changes.sum(0) / np.sqrt((changes**2).sum(0).clip(1)), strict=True))
+
+
+def jump_scores(prior, draws=1000):
+    """With enough votes for a feature's evidence to matter."""
+    keys = {"votes": small.votes(rollcalls=10), "features": 3, "hamiltonian_period": 1}
+    return scores(prior, "align", draws, 1, jumping, paired_z, **keys)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    ["independent", *(pytest.param(one, marks=pytest.mark.long) for one in ("mksbp", "dynamic", "car", "ksbp"))],
+)
+def test_jumps_keep_the_joint_distribution(prior):
+    assert not failures(jump_scores(prior))
+
+
+@pytest.mark.long
+def test_jumps_that_ignore_their_guesses_density_fail(monkeypatch):
+    monkeypatch.setattr(guess.Guess, "log_excess", lambda *_: 0.0)
+    assert failures(jump_scores("independent"))
+
+
+@pytest.mark.long
+def test_jumps_whose_stages_relax_under_the_wrong_prior_fail(monkeypatch):
+    right = moves.Jumps._relax
+    monkeypatch.setattr(
+        moves.Jumps, "_relax", lambda self, state, k, _, *rest, adding: right(self, state, k, 1.0, *rest, adding)
+    )
+    assert failures(jump_scores("independent", 500))

@@ -82,7 +82,8 @@ def test_aligned_features_are_standardised_and_uncorrelated_in_each_year(run):
 @pytest.mark.parametrize("prior", small.PRIORS)
 def test_only_invariant_variables_are_judged(prior):
     variables = small.model(prior).variables()
-    assert {name for name, one in variables.items() if one.identified and one.group == "posterior"} == set(JUDGED)
+    judged = {name for name, one in variables.items() if one.identified and one.group == "posterior"}
+    assert judged == {*JUDGED, *["position"] * (prior == "mksbp")}
 
 
 @pytest.mark.parametrize("apart", [None, *JUDGED])

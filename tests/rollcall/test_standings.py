@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 import raysampler as rs
 from raysampler import plots
+from raysampler.cli.examples import init
 from raysampler.models import rollcall
 from raysampler.models.rollcall import Rollcall
 from raysampler.testing import bare_draws, check_model
@@ -172,6 +173,24 @@ def test_without_member_effects_beta_stays_zero(prior):
     assert not {"beta", "pi_beta", "lambda_beta"} & set(model.variables())
     assert not bare_draws(model, draws=10, chains=1, names=["beta"])["beta"].any()
     assert len(model.replicate(model.draw_prior(rng := np.random.default_rng(0)), rng)) == len(model.observed())
+
+
+def test_votes_with_no_year_are_one_period(tmp_path):
+    keys = chamber(calls=10)
+    keys["votes"] = keys["votes"].drop(columns="year")
+    model = Rollcall(**keys)
+    assert "10 members (10 legislators) in one period" in "".join(model.describe())
+    run = rs.sample(model, tmp_path / "run", warmup=0, draws=4, **BRIEF)
+    assert run["posterior"]["member_label"][0] == "A (Red)" and len(rs.table(run, "ranks")) == 10
+    assert plots.member_positions(run).axes[0].get_xlabel() == "feature 1"
+    assert Rollcall.from_inputs(model.inputs).coords()["member"].tolist() == model.coords()["member"].tolist()
+    with pytest.raises(rs.InputError, match="no column 'year', but members"):
+        Rollcall(**keys | {"members": keys["members"].assign(year=2001)})
+
+
+def test_the_papers_example_gets_the_demos_data(tmp_path):
+    init("rollcall", tmp_path, "paper")
+    assert 'prior = "mksbp"' in (tmp_path / "run.toml").read_text() and (tmp_path / "votes.csv").is_file()
 
 
 def test_the_checks_of_any_model_under_dynamic():

@@ -10,6 +10,7 @@ from raysampler.models.rollcall.data.design import Design, Votes
 Spans = list[tuple[slice, slice]]
 
 _NEGLIGIBLE = 1e-6
+_SPARE_AXES = 3  # rivals for the last places among the features
 
 
 def principal_axes(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +54,7 @@ class Axes:
 
 
 def find_axes(design: Design, parent: np.ndarray) -> Axes:
-    votes, count = design.votes, design.features
+    votes, count = design.votes, design.features + _SPARE_AXES * (design.features > 1)
     plain, turned = np.zeros((votes.members, count)), np.zeros((votes.members, count))
     rollcalls, spells = np.zeros((votes.rollcalls, count)), Spans()
     for members, rows, signs in votes.by_year():

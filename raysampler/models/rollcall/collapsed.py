@@ -18,6 +18,8 @@ from raysampler.models.rollcall.likelihood import Likelihood
 from raysampler.models.rollcall.priors.base import MemberPrior
 from raysampler.moves.banded import BlockBand
 from raysampler.moves.hamiltonian import hamiltonian_step
+from raysampler.moves.scale import draw_scale
+from raysampler.numerics.streams import stream
 
 TYPICAL = ("typical_members", "typical_rollcalls")
 """The state's keys for the typical fit, as `Rows` over all features. A chain without them takes no such steps."""
@@ -48,14 +50,18 @@ class Collapsed:
         used = np.flatnonzero(np.abs(state[TYPICAL[0]]).max(0) > 1e-3)
         return Rows(*(state[name].take(used, axis=1) for name in TYPICAL))
 
-    def move_rollcalls(self, state: State, sweep: Sweep) -> None:
-        """Each roll call's (x, alpha) has density N(x; 0, I) N(alpha; 0, 1 / lambda) times its votes' Phi(margin)."""
+    def move_rollcalls(self, state: State, sweep: Sweep, narrowed: dict[int, float] | None = None) -> None:
+        """Each roll call's (x, alpha) has density N(x; 0, I) N(alpha; 0, 1 / lambda) times its votes' Phi(margin).
+
+        `narrowed` gives some features' x another prior precision.
+        """
         live = np.flatnonzero(state["b"])
         rows, moving = self.rows(state, live), live if self.factors else live[:0]
         columns = np.append(np.arange(len(moving)), len(live) + 1)
         values, factors = rows.rollcalls[:, columns].astype(float), rows.members.take(columns, axis=1)
         free, precision = np.ones_like(values), np.ones(len(columns))
         free[:, -1], precision[-1] = state["alpha"] != 0, state["lambda_alpha"]
+        precision[:-1] = [(narrowed or {}).get(k, 1.0) for k in moving.tolist()]
         blocks = self.by_rollcall.information(self._typical(state), factors, sweep) * free[:, None] * free[:, :, None]
 
         def density(change: np.ndarray, logs: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -110,6 +116,21 @@ class Collapsed:
         prior.apply(state, change[:, :size])
         if effects:
             state["beta"] += seen[:, -1] * units.spread(change)[:, -1]
+
+    def move_scales(self, state: State, live: np.ndarray, sweep: Sweep, precision: float = 1.0) -> None:
+        """Multiply each feature's y, with all that scales with it, by g and divide its x: the votes see no change.
+
+        log g has density g^(count - roll calls) exp(-(up g^2 + down / g^2) / 2), from the priors' quadratic forms.
+        `precision` is that of x's prior.
+        """
+        count, y_squares = self.prior.energy(state, live)
+        x_squares = precision * np.einsum("jk,jk->k", state["x"], state["x"], dtype=float)[live]
+        scales, rng = np.ones(self.design.features), stream(sweep.key("scales"), 0)
+        for k, up, down in zip(live, y_squares.tolist(), x_squares.tolist(), strict=True):
+            scales[k] = draw_scale(rng, float(count - self.design.votes.rollcalls), -up, up, down)
+        for name in self.prior.scaled:
+            state[name] *= scales
+        state["x"] /= scales.astype(float32)
 
 
 class _Units:

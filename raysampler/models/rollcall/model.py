@@ -106,7 +106,7 @@ class Rollcall(RunFileModel[RollcallSettings]):
         ]
         if self._sampler.factors and self._design.features > 1:
             start = settings["start_features"] or "those that help a pilot chain to predict withheld votes"
-            lines.append(f"features on at the start: {start}; chains seldom change that number")
+            lines.append(f"features on at the start: {start}")
         if isinstance(self._sampler.prior, Mksbp | Ksbp):
             lines.append(f"{settings['atoms']} atoms a feature, over {len(self._sampler.prior.points):,} places")
         if isinstance(self._sampler.prior, Mksbp | Dynamic):

@@ -18,10 +18,11 @@ _PILOT_SHARE, _PILOT_MOST = 0.1, 200_000
 _PILOT_LEAST = 200
 
 
-def start_state(sampler: Sampler, axes: Axes, count: int, sweep: Sweep) -> State:
-    """The first `count` features on, and y scattered widely about the votes' principal axes."""
+def start_state(sampler: Sampler, axes: Axes, count: int, sweep: Sweep, mixed: bool = True) -> State:
+    """The first `count` features on, and y scattered widely about the votes' principal axes, or `mixed` ones."""
     design, rng = sampler.design, sweep.rng("start")
-    y = axes.members * rng.uniform(0.7, 1.4, design.features) + rng.normal(0, 0.3, axes.members.shape)
+    y = (_mixed(axes.members, rng) if mixed else axes.members)[:, : design.features]
+    y = y * rng.uniform(0.7, 1.4, design.features) + rng.normal(0, 0.3, y.shape)
     if design.triangular:
         _make_triangular(design, y, count)
     state = sampler.prior.start(y, rng)
@@ -40,6 +41,19 @@ def start_state(sampler: Sampler, axes: Axes, count: int, sweep: Sweep) -> State
     return state
 
 
+def _mixed(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each axis but the first becomes a random blend of itself and the weaker ones, of its own size.
+
+    Axes of like strength then take each other's places from chain to chain, and a strong one keeps its place. Chains
+    that all start from the same weak axes would agree for that reason alone.
+    """
+    sizes = np.linalg.norm(scores, axis=0)
+    weights = np.tril(rng.standard_normal((len(sizes), len(sizes)))) * sizes[:, None]
+    weights[:, 0] = np.arange(len(sizes)) == 0
+    blends = scores @ weights
+    return blends * sizes / np.linalg.norm(blends, axis=0).clip(1e-100)
+
+
 def _make_triangular(design: Design, y: np.ndarray, count: int) -> None:
     for members, _, _ in design.votes.by_year():
         block = y[members]
@@ -51,8 +65,8 @@ def _make_triangular(design: Design, y: np.ndarray, count: int) -> None:
 def count_features(design: Design, axes: Axes, threads: int) -> int:
     """How many features help to predict withheld votes, by a short pilot chain that the data alone determine.
 
-    A feature that is on fits noise, and the latent utilities then hold that fit: no Gibbs step would switch it off,
-    though the posterior is against it. So chains start without such features.
+    A feature that is on fits noise, and the latent utilities then hold that fit. Only a jump can drop it, and jumps are
+    costly. So chains start without such features.
     """
     votes, rng = design.votes, np.random.default_rng(0)
     cast = np.flatnonzero(votes.signs)
@@ -61,7 +75,7 @@ def count_features(design: Design, axes: Axes, threads: int) -> int:
         return design.features
     sampler = Sampler(Independent(replace(design, votes=votes.without(cells), triangular=False, priors=Priors())))
     sampler.switch_period = _PILOT_SWEEPS + 1
-    state = start_state(sampler, axes, design.features, Sweep(0, 0, 0, threads=threads))
+    state = start_state(sampler, axes, design.features, Sweep(0, 0, 0, threads=threads), mixed=False)
     totals = [np.zeros(signs.shape, np.float32) for _, _, signs in votes.by_year()]
     kept = range(_PILOT_SWEEPS // 2, _PILOT_SWEEPS + 1, 2)
     for index in range(1, _PILOT_SWEEPS + 1):

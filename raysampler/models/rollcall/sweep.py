@@ -9,6 +9,7 @@ from scipy.special import expit
 from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.collapsed import TYPICAL, Collapsed
 from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.jumps.moves import Jumps
 from raysampler.models.rollcall.kernels.arrays import Evidence, Rows
 from raysampler.models.rollcall.kernels.blocs import DIRECTIONS
 from raysampler.models.rollcall.kernels.effects import SpikeSlab, draw_member_effects
@@ -16,8 +17,6 @@ from raysampler.models.rollcall.kernels.evidence import collect_apart, collect_y
 from raysampler.models.rollcall.kernels.probit import draw_block_utilities, log_probabilities
 from raysampler.models.rollcall.kernels.rollcalls import Totals, Years, draw_tiles, prepare_years
 from raysampler.models.rollcall.priors.base import MemberPrior
-from raysampler.moves.scale import draw_scale
-from raysampler.numerics.streams import stream
 
 
 class Sampler:
@@ -31,10 +30,17 @@ class Sampler:
     """Sweeps between updates of the hyperparameters, which would otherwise wait on the slower latent utilities."""
     switch_period = 25
     """Sweeps between updates of b, which take a pass over the votes of their own."""
+    jump_period = 250
+    """Sweeps between jumps after the warm-up, at which they take about a sixth of the time."""
+    searches = (20, 50, 110, 230, 470)
+    """The sweeps that search for the number of features, if they fall in the first half of the warm-up."""
 
     def __init__(self, prior: MemberPrior, factors: bool = True, hamiltonian_period: int = 0) -> None:
         self.prior, self.factors, self.hamiltonian_period = prior, factors, hamiltonian_period
         self.collapsed = Collapsed(prior, factors)
+        self.jumps = (
+            Jumps(self.collapsed) if factors and prior.design.features > 1 and not prior.design.triangular else None
+        )
         self.design: Design = prior.design
         self.votes = prior.design.votes
 
@@ -50,15 +56,24 @@ class Sampler:
                 step(name, draw, state, evidence, sweep)
             step("effects' priors", self.draw_effect_priors, state, sweep)
         if self.factors and structure:
-            step("feature scales", self.draw_scales, state, evidence.live, sweep)
-        if self.hamiltonian_period and sweep.index % self.hamiltonian_period == 0 and TYPICAL[0] in state:
-            if sweep.adapting:
-                step("typical fit", self.collapsed.learn, state)
-            step("roll calls, collapsed", self.collapsed.move_rollcalls, state, sweep)
-            step("members, collapsed", self.collapsed.move_members, state, sweep)
+            step("feature scales", self.collapsed.move_scales, state, evidence.live, sweep)
+        if self.hamiltonian_period and TYPICAL[0] in state:
+            self.take_collapsed_steps(state, sweep)
         if self.factors and sweep.index % self.switch_period == 0:
             step("feature switches", self.draw_switches, state, sweep)
             step("buffet", self.draw_buffet, state, sweep)
+
+    def take_collapsed_steps(self, state: State, sweep: Sweep) -> None:
+        """Those with the utilities integrated out."""
+        if sweep.index % self.hamiltonian_period == 0:
+            if sweep.adapting:
+                sweep.step("typical fit", self.collapsed.learn, state)
+            sweep.step("roll calls, collapsed", self.collapsed.move_rollcalls, state, sweep)
+            sweep.step("members, collapsed", self.collapsed.move_members, state, sweep)
+        if self.jumps and sweep.index in self.searches and 2 * sweep.index <= sweep.warmup:
+            sweep.step("feature search", self.jumps.search, state, sweep)
+        if self.jumps and sweep.index % self.jump_period == 0 and not sweep.adapting:
+            sweep.step("feature jumps", self.jumps.attempt, state, sweep)
 
     def draw_prior(self, rng: np.random.Generator) -> State:
         """A state from the prior, without the triangular constraint's signs."""
@@ -144,20 +159,6 @@ class Sampler:
         count = int(np.count_nonzero(effects))
         state[f"pi_{name}"] = np.array(rng.beta(spike.a + len(effects) - count, spike.b + count))
         state[f"lambda_{name}"] = slab.draw(rng, count / 2, (effects**2).sum() / 2)
-
-    def draw_scales(self, state: State, live: np.ndarray, sweep: Sweep) -> None:
-        """Multiply each feature's y, with all that scales with it, by g and divide its x: the votes see no change.
-
-        log g has density g^(count - roll calls) exp(-(up g^2 + down / g^2) / 2), from the priors' quadratic forms.
-        """
-        count, y_squares = self.prior.energy(state, live)
-        x_squares = np.einsum("jk,jk->k", state["x"], state["x"], dtype=float)[live]
-        scales, rng = np.ones(self.design.features), stream(sweep.key("scales"), 0)
-        for k, up, down in zip(live, y_squares.tolist(), x_squares.tolist(), strict=True):
-            scales[k] = draw_scale(rng, float(count - self.votes.rollcalls), -up, up, down)
-        for name in self.prior.scaled:
-            state[name] *= scales
-        state["x"] /= scales.astype(float32)
 
     def draw_switches(self, state: State, sweep: Sweep) -> None:
         """Each b[k] given fresh utilities z, with x[:, k] integrated out; then x[j, k] ~ N(h[j] / P[j], 1 / P[j]).

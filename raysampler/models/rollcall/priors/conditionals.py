@@ -61,6 +61,10 @@ class Autoregression(Conditional):
         shocks[self._later] -= self.ar * shocks[self._earlier]
         return shocks
 
+    def energy(self, deviation: np.ndarray) -> float:
+        """The prior's quadratic form at another e."""
+        return float((self.precision * self.shocks(deviation - self.deviation) ** 2).sum())
+
     def gradient(self, change: np.ndarray | float) -> np.ndarray:
         gradient = -self.precision * self.shocks(change)
         gradient[self._earlier] -= self.ar * gradient[self._later]

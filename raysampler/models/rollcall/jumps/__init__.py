@@ -1,0 +1,1 @@
+"""Reversible jumps that add, drop or swap a feature."""
