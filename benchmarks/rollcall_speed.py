@@ -32,7 +32,7 @@ def peer(model: rs.Rollcall, name: str, features: int, warmup: int, sweeps: int)
 
 
 def sweep_seconds(model: rs.Rollcall, sweeps: int = 100) -> float:
-    """With every feature on, and the steps that come only every few sweeps averaged in."""
+    """A Gibbs sweep with every feature on, and the steps that come only every few sweeps averaged in."""
     state, seconds = model.start(rs.Sweep(1, 0, 0)), []
     for index in range(1, 26 + sweeps):
         state["b"][:] = True
@@ -68,12 +68,12 @@ def main() -> None:
     house["members"] = pd.read_csv(options.data / "members.csv", dtype={"legislator": str})
     year = {name: table[table["year"] == options.year] for name, table in house.items()}
 
-    ten = rs.Rollcall(**year, prior="independent", features=10, start_features=10)
+    ten = rs.Rollcall(**year, prior="independent", features=10, start_features=10, hamiltonian_period=0)
     ours, votes = sweep_seconds(ten, 500), len(ten.observed())
     theirs = (peer(ten, "pscl", 10, 0, 220)[0] - peer(ten, "pscl", 10, 0, 20)[0]) / 200  # less its set-up
     print(f"10 features, {votes:,} votes: {1e3 * ours:.2f} ms a sweep, pscl {1e3 * theirs:.1f}: {theirs / ours:.1f}x")
 
-    full = rs.Rollcall(**house, covariates=["party"], features=30, start_features=30, atoms=50)
+    full = rs.Rollcall(**house, covariates=["party"], features=30, start_features=30, atoms=50, hamiltonian_period=0)
     ours, every = sweep_seconds(full), len(full.observed())
     print(
         f"M6, 30 features, {every:,} votes: {1e3 * ours:.0f} ms a sweep; for each vote, "

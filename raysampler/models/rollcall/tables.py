@@ -79,7 +79,7 @@ def rollcall_effects(run: xr.DataTree) -> pd.DataFrame:
 
 
 def feature_count(run: xr.DataTree) -> pd.DataFrame:
-    """The share of draws with each number of features. On many votes a chain leaves a number only on strong evidence."""
+    """The share of draws with each number of features. On many votes only strong evidence changes it."""
     return derived.feature_count(run).to_dataframe().reset_index()
 
 
