@@ -66,7 +66,8 @@ def _read_matrix_market(file: File) -> Links:
     from scipy.io import mminfo, mmread
 
     # SciPy's parser is strict about spaces and line ends, and trusts the sizes that the file declares.
-    lines = [b" ".join(line.split()) for line in file.utf8.split(b"\n") if line.strip()]
+    check_memory(file.origin, 30 * len(file.utf8))
+    lines = [" ".join(line.split()).encode() for line in file.fixed_lines() if line.strip()]
     text = b"\n".join([*lines[:1], *(line for line in lines[1:] if not line.startswith((b"%", b"#"))), b""])
     with decoding(file.origin, "a Matrix Market file"):
         rows, columns, entries, *_ = mminfo(io.BytesIO(text))
@@ -77,7 +78,8 @@ def _read_matrix_market(file: File) -> Links:
         matrix = sparse.coo_array(mmread(io.BytesIO(text)))
     if not np.isfinite(matrix.data).all():
         raise InputError(f"{file.origin} holds NaN or infinity. Give 1 for neighbours and 0 for other pairs.")
-    links = Links(file.origin, "a Matrix Market file", numbered(rows), *matrix.nonzero(), named=False)
+    first, second = matrix.nonzero()
+    links = Links(file.origin, "a Matrix Market file", numbered(rows), first, second, named=False)
     return links.weighted_by(matrix.data)
 
 

@@ -247,7 +247,8 @@ def _matrix(page: Table) -> Links | None:
             if _are_positions(top[1:]) and not (columns >= 0).any():
                 columns = None
             elif np.mean(columns >= 0) > 0.5:
-                odd = sorted(set(map(id_key, top[1:])) ^ set(map(id_key, side))) or ["an id is repeated"]
+                odd = [name for name, at in zip(top[1:], columns, strict=True) if at < 0]
+                odd = sorted([*odd, *(name for at, name in enumerate(side) if at not in columns)])
                 raise InputError(
                     f"{page.origin}: the rows and columns differ in {listed(odd)}. Give both the same ids."
                 )

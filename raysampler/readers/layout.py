@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.readers.ids import counted, header_key
+from raysampler.readers.ids import counted, header_key, listed
 from raysampler.readers.numbers import is_no_value
 from raysampler.readers.table import Table
 
@@ -159,19 +159,20 @@ def without_second_header(table: Table) -> Table:
         return table
     declared, count = table.declared, 0
     for cells in top[:-1]:
-        census = _is_census_labels(table.names, cells)
+        census = is_census_labels(table.names, cells)
         if not census and not _is_units(cells, top[-1]):
             break
         units = dict(declared.units)
         for name, cell in zip(table.names, cells, strict=True):
             units[header_key(name)] = f"{units.get(header_key(name), '')} {cell}".strip()
         declared = replace(declared, units=units, missing=[*declared.missing, *_CENSUS_MARKS * census])
-        table.note(f"{_line(table, count)} is skipped as {'the labels of the columns' if census else 'units'}")
+        kind = "the labels of the columns" if census else f"units: {listed(filter(None, cells), 6)}"
+        table.note(f"{_line(table, count)} is skipped as {kind}")
         count += 1
     return replace(table.take(np.arange(count, len(table))), declared=declared) if count else table
 
 
-def _is_census_labels(names: Sequence[str], row: Sequence[str]) -> bool:
+def is_census_labels(names: Sequence[str], row: Sequence[str]) -> bool:
     labels = dict(zip(map(header_key, names), map(header_key, row), strict=True))
     return labels.get("geo_id") in ("geography", "id") or any(cell.startswith("Estimate!!") for cell in row)
 
@@ -182,12 +183,14 @@ def _is_units(row: Sequence[str], below: Sequence[str]) -> bool:
     over_numbers = [cell for cell, under in pairs if looks_numeric(under)]
     if len(row) < 2 or not any(map(looks_numeric, below)) or any(map(is_no_value, over_numbers)):
         return False
-    if any(re.match(r"[<>≤≥(+−-]? ?[.,]?\d(?!4C)", cell) for cell in over_numbers):
+    # One unit may start like a number, as "1000 t" does, but a row of nothing else is damaged data.
+    if over_numbers and all(re.match(r"[<>≤≥(+−-]? ?[.,]?\d", cell) for cell in over_numbers):
         return False
     if all(looks_numeric(under) or is_no_value(under) for _, under in pairs):
         # A lone word in the first column may be an id among numbered ones, as DC is among the states' codes.
         return len(pairs) != 1 or not row[0] or _UNIT.search(row[0]) is not None
-    return len(set(over_numbers)) > 1 and any(map(_UNIT.search, over_numbers))
+    words = {cell for cell in over_numbers if not re.match(r"\W*\d", cell)}
+    return len(words) > 1 and any(map(_UNIT.search, words))
 
 
 def require_rows(table: Table) -> Table:

@@ -167,7 +167,8 @@ class _Reader:
             return node.value.decode(self.encoding)
 
     def value(self, node: Any) -> RValue:
-        kind, data = node.info.type.name, None
+        kind = node.info.type.name
+        data: Any = None
         if kind == "ALTREP":
             return RValue(self.expanded(*node.value[:2]), dict(self.pairs(node.value[2])))
         if kind in ("LGL", "INT", "REAL"):

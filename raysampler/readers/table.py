@@ -54,7 +54,7 @@ Column = str | int
 
 _NO_LABEL = frozenset({"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "."})
 _FORMULA_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)")
-_FORMATTED = re.compile(r"\d+([.,]0+)?|[1-9]\d{0,2}([,.' ]\d{3})+|\d[.,]\d+E\+\d\d")
+_FORMATTED = re.compile(r"\d+([.,]0+)?|[1-9]\d{0,2}([,.' ]\d{3})+|\d[.,]\d+E\+\d\d|\dE\+0\d")
 _SAMPLE = 2000
 
 

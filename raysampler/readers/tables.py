@@ -14,7 +14,13 @@ from raysampler.readers.declarations import Declarations
 from raysampler.readers.delimited import read_page
 from raysampler.readers.files import File, is_path, open_file
 from raysampler.readers.ids import as_label, counted, header_key
-from raysampler.readers.layout import require_rows, under_header, without_blanks
+from raysampler.readers.layout import (
+    is_census_labels,
+    require_rows,
+    under_header,
+    without_blanks,
+    without_second_header,
+)
 from raysampler.readers.limits import check_cells, check_memory, check_unpacked, decoding
 from raysampler.readers.options import ReadOptions
 from raysampler.readers.r_files import TABLES, as_frame, is_r_file, read_r_object
@@ -34,6 +40,8 @@ def read_table(source: Any, name: str, options: ReadOptions, columns: Sequence[s
 def find_table(source: Any, name: str, options: ReadOptions, wanted: Collection[str]) -> Table:
     """As `read_table`, but the `wanted` columns only help to find the header."""
     page = open_page(source, name, options, wanted)
+    if not page.delimiter and page.has("geo_id") and is_census_labels(page.names, page.row(0)):
+        page = without_second_header(page)  # as pandas reads such a file
     table = require_rows(under_header(page) if page.delimiter else page)
     table.note(f"{counted(len(table), 'row')} read")
     table.notes.insert(0, table.notes.pop())

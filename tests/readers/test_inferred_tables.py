@@ -5,6 +5,7 @@ import json
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from raysampler.errors import InputError
@@ -37,6 +38,7 @@ NOTES = {
     "spaces": PROSE + TABLE.replace(",", "  ") + "\nDivide by 100 to get the mass in tonnes.\n",
     "header again": TABLE.replace("\nB", "\narea,year,mass\nB"),
     "units over text too": TABLE.replace("mass\n", "mass\nname,year CE,t/ha\n"),
+    "units in thousands": TABLE.replace("mass\n", "mass\n,year,1000 t\n"),
     "sheet": workbook(A=[*(line.split(",") for line in TABLE.split()), [], ["Forest Service"], [PROSE]]),
 }
 
@@ -83,7 +85,8 @@ def test_the_census_bureaus_downloads(read):
         table = read(content, "GEO_ID")
         np.testing.assert_array_equal(table.numbers("mass", missing=True), [1.5, np.nan])
         assert list(match_ids(table, "GEO_ID", ["01003", "01001"], "areas")) == [1, 0] and noted(table, "as '01001'")
-    assert read(ACS, "GEO_ID").unit("mass") == "Estimate!!Mass"
+    for table in (read(ACS, "GEO_ID"), read_table(pd.read_csv(io.StringIO(ACS)), "t", PLAIN)):
+        assert (len(table), table.unit("mass")) == (2, "Estimate!!Mass")
     with pytest.raises(InputError, match="'N' is not a number"):
         read(TABLE + "C,2018,N\n", "area").numbers("mass", missing=True)
 
@@ -103,7 +106,7 @@ def numbers(read, cells, above="", **options):
         (["5", "-9"], "# Missing_Value: -9\n", [5, np.nan]),
         (["5", "-1", "nd"], "-1 = no data; missing values are coded as nd\n", [5, np.nan, np.nan]),
         (["5", "3", "0"], "# Missing values: 3\n# Missing data: 0\n", [5, 3, 0]),
-        (["0.4", "1.5-"], "", [0.4, -1.5]),
+        (["0.4", "1.5-", "0.1-"], "", [0.4, -1.5, -0.1]),
         (["7", "(2)", "(12)"], "", [7, -2, -12]),
     ],
 )
@@ -123,6 +126,24 @@ def test_a_census_code_where_a_value_is_needed_is_named(read):
     with pytest.raises(InputError, match="line 4.*'-666666666' stands for none"):
         read(TABLE + "C,2018,-666666666\n", "area").numbers("mass")
     assert numbers(read, ["-666666666"], genuine=[-666666666]) == [-666666666]
+
+
+def test_only_a_spreadsheets_day_numbers_are_dates(read):
+    assert noted(table := read("day,n\n39604,1\n"), "1 row") and str(table.dates("day")[0]) == "2008-06-05"
+    with pytest.raises(InputError, match="not a date"):
+        read("day,n\n17688,1\n").dates("day")  # the same day, as Stata counts
+
+
+def test_ids_are_undressed_only_if_all_are_whole_numbers(read):
+    table = read('a,b\n"53,001",1.100\n1E+03,1.200\n')
+    assert list(table.labels("a")) == ["53001", "1000"] and noted(table, "'53,001' are read as '53001'")
+    assert list(table.labels("b")) == ["1.100", "1.200"]
+
+
+def test_another_name_serves_only_where_the_column_is_absent(read):
+    aliases = {"site": ["station"]}
+    assert noted(table := read("station,n\nA,1\n").renamed(aliases), "read as 'site'") and table.labels("site") == ["A"]
+    assert read("station,site\nA,B\n").renamed(aliases).labels("site") == ["B"]
 
 
 def test_degrees_west_and_south(read):

@@ -1,6 +1,7 @@
 """The roles of a table's columns: which holds the years, and which of a wide table's are records."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -96,18 +97,24 @@ def _with_row_names(table: Table) -> Table:
 
 def record_columns(table: Table, spare: Sequence[int]) -> list[int]:
     """The spare columns that are records. One that may well be something else is refused."""
-    numeric = [position for position in spare if has_numbers(table, position)]
-    if unread := [table.names[position] for position in spare if position not in numeric]:
+    numeric = [position for position in spare if _has_numbers(table, position)]
+    if unread := [table.names[position] for position in sorted(set(spare) - set(numeric))]:
         table.note(f"no numbers in {listed(unread)}, so not read")
     words = {position: _words(table.names[position]) for position in numeric}
-    steady = {position for position in numeric if len(numeric) > 1 and _is_steady_count(table, position)}
+    if len(numeric) < 2:  # a lone column is the record, whatever it is called
+        return numeric
+    steady = {position for position in numeric if _is_steady_count(table, position)}
+    names = set(words.values())
+    # dplR's versions of one chronology are ABCstd, ABCres and ABCars.
+    versions = Counter(name[:-3] for name in map("".join, names) if name.endswith(("std", "res", "ars")))
     for position in numeric:
-        name = table.names[position]
+        name, letters = table.names[position], "".join(words[position])
         if is_among(name, table.options.data_columns):
             continue
-        others = [each for at, each in words.items() if at != position]
         described = table.declared.descriptions.get(header_key(name), "").partition(",")[0]
-        role = _role(words[position], others) or _role(_words(f"{described} {table.unit(position)}"), others, True)
+        role = _named_role(words[position], names) or _described_role(_words(f"{described} {table.unit(position)}"))
+        if role is None and letters.endswith(("res", "ars")) and versions[letters[:-3]] > 1:
+            role = "another version of a chronology"
         if role is None and position in steady and len(steady) < len(numeric):
             role = "a count, as its whole numbers hardly ever turn"
         if role is not None:
@@ -116,34 +123,31 @@ def record_columns(table: Table, spare: Sequence[int]) -> list[int]:
     return numeric
 
 
-def has_numbers(table: Table, position: int) -> bool:
+def _has_numbers(table: Table, position: int) -> bool:
     cells = table.cells[position].dropna()
     return len(cells) > 0 if cells.dtype.kind in "iuf" else any(looks_numeric(str(c).strip()) for c in cells.unique())
 
 
-def _words(name: str) -> list[str]:
+def _words(name: str) -> tuple[str, ...]:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
-    return re.findall(r"[^\W\d_]+|\d+|%", spaced.replace("standard dev", "stdev ").replace("std_dev", "stdev"))
+    return tuple(re.findall(r"[^\W\d_]+|\d+|%", re.sub(r"(standard|std)[ _.]dev\w*", "stdev", spaced)))
 
 
-def _role(words: list[str], others: list[list[str]], described: bool = False) -> str | None:
-    """A lone column is the record, whatever it is called."""
-    if not others:
-        return None
-    for role, (anywhere, alone) in _ROLES.items():
-        if any(re.fullmatch(anywhere, word) for word in words) or (described and words == ["count"]):
-            return role
-        rest = [word for word in words if not re.fullmatch(alone, word)]
-        if described or len(rest) == len(words):
-            continue
-        bare = all(map(str.isdecimal, rest)) and (not rest or role == "an uncertainty")
-        shared = rest in others or [word for word in rest if not word.isdecimal()] in others
-        if (rest and shared) or (bare and (len(others) < _FEW_COLUMNS or len(words[0]) > 2)):
-            return role
-    # dplR's versions of one chronology are ABCstd, ABCres and ABCars.
-    stems = ["".join(each)[:-3] for each in (words, *others) if "".join(each).endswith(("std", "res", "ars"))]
-    is_version = not described and "".join(words).endswith(("res", "ars")) and stems.count(stems[0]) > 1
-    return "another version of a chronology" if is_version else None
+def _described_role(words: Sequence[str]) -> str | None:
+    if tuple(words) == ("count",):
+        return "a count of samples"
+    return next((role for role, (anywhere, _) in _ROLES.items() if any(re.fullmatch(anywhere, w) for w in words)), None)
+
+
+def _named_role(words: tuple[str, ...], names: set[tuple[str, ...]]) -> str | None:
+    for role, (_, alone) in _ROLES.items():
+        rest = tuple(word for word in words if not re.fullmatch(alone, word))
+        if len(rest) < len(words):
+            bare = all(map(str.isdecimal, rest)) and (not rest or role == "an uncertainty")
+            shared = rest in names or tuple(word for word in rest if not word.isdecimal()) in names
+            if (rest and shared) or (bare and (len(names) <= _FEW_COLUMNS or len(words[0]) > 2)):
+                return role
+    return _described_role(words)
 
 
 def _is_steady_count(table: Table, position: int) -> bool:

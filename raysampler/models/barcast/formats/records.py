@@ -101,7 +101,9 @@ def _with_roles(table: Table, span: str | None) -> Table:
     options, names = table.options, list(table.names)
     twins = [at for at, column in enumerate(names) if header_key(column) == "year"]  # GISS ends each line with it too
     dropped = [at for at in twins[1:] if table.cells[at].equals(table.cells[twins[0]])]
-    dropped += [at for at, column in enumerate(names) if column and is_among(column, options.ignore_columns)]
+    # The option is in force when a store's own tables are read again, so it spares the columns that those have.
+    ignored = [column for column in options.ignore_columns if header_key(column) not in _KNOWN]
+    dropped += [at for at, column in enumerate(names) if column and is_among(column, ignored)]
     table = _without(table, dropped)
     aliases = _ALIASES | {"value": (options.variable,) if options.variable else (), "span": (span,) if span else ()}
     table = with_years(table.renamed(aliases))
@@ -153,7 +155,7 @@ def _melt(table: Table, positions: Sequence[int], heading: str, labels: list[str
     codes, distinct = pd.factorize(np.array(labels, dtype=object))
     columns[heading] = categorical(np.repeat(codes, len(table)), distinct)
     table.note(f"read as one column a {'record' if heading == 'site' else heading}: {listed(names, 12)}")
-    if unread := [table.names[at] for at in spare if at not in positions]:
+    if unread := [table.names[at] for at in sorted(set(spare) - set(positions))]:
         table.note(f"not read: {listed(unread)}")
     long = table.melted(positions, "value")
     return long.holding({**columns, "value": long.cells[0]})
