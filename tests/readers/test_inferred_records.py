@@ -81,6 +81,7 @@ def test_columns_described_in_a_noaa_header(read):
         ("# A cold spell at 8200 yr BP is seen\nyear,value\n150,1\n", {"present": 1950}, 150),
         ("# Ages were in years BP\nage_CE,value\n150,1\n", {}, 150),
         ("year,BP\n150,1\n", {}, 150),
+        ('"","BC"\n"150",1\n', {}, 150),
     ],
 )
 def test_years_are_converted_only_as_the_file_says(read, text, options, year):
@@ -142,7 +143,13 @@ def test_numbered_records_and_a_month_of_sampling_are_not_months(read):
     assert len(read(by_month(f"core{k}" for k in range(1, 13)), months=[6])) == 24
     assert len(read(by_month(range(1, 13)), data_columns=list(map(str, range(1, 13))))) == 24
     assert series(read("year,month,value\n1950,7,1\n1951,8,2\n")) == [(1950, 1), (1951, 2)]
+    assert "months is not used" in "".join(read("year,value\n1950,1\n", "instrumental", months=[6]).notes)
+
+
+def test_columns_are_years_under_rs_prefix_but_not_under_its_default_names(read):
     assert series(read("site,X1950,X1951,elevation\nA,1,2,300\n")) == [(1950, 1), (1951, 2)]
+    with pytest.raises(InputError, match="no column 'year'"):
+        read("site,X1,X2\nA,1,2\n")
 
 
 def test_instruments_must_share_a_scale(read):

@@ -15,6 +15,7 @@ from raysampler.readers.table import Table
 from raysampler.readers.units import counts_backwards, states_era
 
 _TIME = re.compile(r"(years?|yrs?|ages?|cal|calendar|ad|ce|bce?|bp|b2k|ka|kyrs?|14c|before|present|ago|1950|2000)+")
+_BARE_ERAS = ("ad", "ce", "bc", "bp", "ka")  # these may as well be the names of records
 _ELAPSED = re.compile(r"\b(since|after|days?|months?|[cm]m)\b", re.IGNORECASE)
 _DATED = re.compile(
     r"\d[\s_]*(cal\w*\.?[\s_]*)?(k?yrs?|years?|ka)?\.?[\s_]*(cal\.? )?(b\.?p|before present|ago|ka|kyr)", re.I
@@ -42,9 +43,9 @@ _FEW_COLUMNS = 6  # among more, a name like SD or N is taken for a place's
 
 
 def other_times(table: Table) -> list[int]:
-    """The columns that give the years again, on another scale. A bare BC or CE may be a record's name."""
+    """The columns that give the years again, on another scale."""
     spare = [at for at in range(len(table.names)) if at != table.position("year")]
-    return [at for at in spare if _is_time(table.names[at]) and len(table.names[at]) > 2]
+    return [at for at in spare if _is_time(table.names[at]) and table.names[at].lower() not in _BARE_ERAS]
 
 
 def _is_time(name: str) -> bool:
@@ -55,8 +56,8 @@ def _is_time(name: str) -> bool:
 
 def with_years(table: Table) -> Table:
     """With a column 'year' of calendar years, if any column holds years."""
-    times = list(filter(_is_time, table.columns))
-    times.sort(key=lambda name: (len(name) < 3 and name.lower() != "yr", counts_backwards(name), name.lower() == "age"))
+    times = [name for name in table.columns if _is_time(name) and (table.names[0] or name.lower() not in _BARE_ERAS)]
+    times.sort(key=lambda name: (name.lower() in _BARE_ERAS, counts_backwards(name), name.lower() == "age"))
     name = "year" if table.has("year") else next(iter(times), None)
     if name is None:
         return _with_row_names(table) if not table.has("site") and table.names[0] == "" else table

@@ -71,12 +71,15 @@ def _from_table(table: Table, name: str, span: str | None) -> Table:
     spare = [at for at, column in enumerate(table.names) if column and header_key(column) not in _CARRIED]
     if table.has("span") and span is None:
         spare.append(table.position("span"))
-    headed = [at for at in spare if re.fullmatch(r"[XxYy]?\d+", table.names[at])]
+    headed = [at for at in spare if re.fullmatch(r"\d+|[XxYy]\d{3,4}", table.names[at])]
     if table.has("site") and not table.has("year") and headed:
         return _melt(table, headed, "year", [table.names[at].lstrip("XxYy") for at in headed], spare)
     table.require("year")
+    months = {} if table.has("value") else month_columns(table, spare)
+    if name == "instrumental" and table.options.months and not months and not table.has("month"):
+        table.note("it has no months, so reading.months is not used")
     if not table.has("value"):
-        if months := month_columns(table, spare):
+        if months:
             table = _melt(table, list(months), "month", list(map(str, months.values())), spare)
         elif not table.has("site") and (records := record_columns(table, spare)):
             names = [table.names[at] for at in records]
