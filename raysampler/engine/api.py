@@ -27,14 +27,14 @@ from raysampler.store import creation, mending
 from raysampler.store.catalogue import Catalogue, read_catalogue, salvage
 from raysampler.store.errors import DisplacedError
 from raysampler.store.inspection import Inspection
-from raysampler.store.keys import ROOT, table_key
+from raysampler.store.keys import PROGRESS, ROOT, table_key
 from raysampler.store.layout import new_objects
 from raysampler.store.locks import Lease, exclusive
 from raysampler.store.objects import Location, Place, locate
 from raysampler.store.publishing import publish
 from raysampler.store.reading import open_run
 
-_FIXED_KEYS = ("warmup", "thin", "seed", "keep", "precision", "log_likelihood", "superchains")
+_FIXED_KEYS = ("warmup", "thin", "seed", "keep", "precision", "log_likelihood", "superchains", "until")
 
 
 def sample(
@@ -152,6 +152,8 @@ def _continue(
         with machines(job, execution) as workers:
             catalogue = mending.seal(lease.objects, inspection)
             if sampling != stored:
+                # The old verdict goes first, so that a kill in between leaves no file that contradicts the root.
+                lease.objects.put(PROGRESS, earlier.model_copy(update={"phase": "sampling", "verdict": None}).encode())
                 changes = {"sampling": sampling.to_json(), "revision": catalogue.revision + 1}
                 catalogue = publish(lease.objects, catalogue, catalogue.chains, catalogue.draws, **changes)
             _run(workers, lease, catalogue, inspection, progress, doubt)
@@ -175,10 +177,11 @@ def _revised(
 ) -> Sampling:
     """The settings to go on with. A run file that is `asked` for again may raise the draws and chains."""
     if asked:
-        if key := _other_sampling(asked, stored):
+        if key := _other_sampling(asked, catalogue):
             raise InputError(
                 f"The run in {store} has {key} = {getattr(stored, key)}, not {getattr(asked, key)}. "
-                "Give the same settings to continue it, or choose another store."
+                "Give the same settings to continue it, "
+                "extend it with `raysampler resume --draws`, or choose another store."
             )
         return stored.override({"draws": max(asked.draws, stored.draws), "chains": max(asked.chains, stored.chains)})
     if draws is not None and draws < catalogue.draws:
@@ -189,7 +192,10 @@ def _revised(
     return sampling if draws is None else sampling.model_copy(update={"until": None})
 
 
-def _other_sampling(asked: Sampling, stored: Sampling) -> str | None:
+def _other_sampling(asked: Sampling, catalogue: Catalogue) -> str | None:
+    stored = Sampling.model_validate(catalogue.sampling)
+    if not stored.until and catalogue.revision and asked.until == Until.model_validate_json(catalogue.attrs["targets"]):
+        asked = asked.model_copy(update={"until": None})  # `resume --draws` has set it aside
     return next((key for key in _FIXED_KEYS if getattr(asked, key) != getattr(stored, key)), None)
 
 
@@ -197,7 +203,7 @@ def _occupied(job: Job, objects: Place, found: Catalogue) -> InputError:
     """`resume` is advised only where it would give what was asked for."""
     others = "choose another store, or replace it with --overwrite (overwrite=True in Python)."
     try:
-        key = _other_sampling(job.sampling, Sampling.model_validate(found.sampling))
+        key = _other_sampling(job.sampling, found)
         reason = likeness.difference(job, objects, read_catalogue(objects)) or (key and f"its sampling.{key} differs")
     except InputError as error:
         return InputError(f"{objects.name} already holds a run, so nothing was written. {error}")

@@ -33,7 +33,7 @@ def note_trace(chain: Chain) -> None:
     """Keep a checksum of where a chain of unregistered code stands after its first few batches."""
     earlier = chain.notes.get("trace", {"sweeps": 0, "seconds": 0})
     young = earlier["sweeps"] < TRACED_SWEEPS and earlier["seconds"] < TRACED_SECONDS
-    if young and (earlier["sweeps"] or not chain.resumed) and not kind_of(type(chain.job.model)):
+    if young and (earlier["sweeps"] or not chain.resumed) and not _kind_with_inputs(chain.job.model):
         found = {"sweeps": chain.sweeps, "seconds": chain.cpu_seconds, "checksum": _trace(chain)}
         chain.notes["trace"] = found | {"chain": chain.number, "machine": _machine()}
 
@@ -69,13 +69,18 @@ def difference(job: Job, objects: Objects, catalogue: Catalogue) -> str | None:
 def check_same(job: Job, objects: Objects, catalogue: Catalogue, saved: Sequence[Snapshot]) -> str | None:
     """Refuse another model. If it could not be told, say so."""
     reason, doubt = difference(job, objects, catalogue), None
-    if not reason and catalogue.attrs["kind"] != kind_of(type(job.model)) and saved:
+    if not reason and catalogue.attrs["kind"] != _kind_with_inputs(job.model) and saved:
         reason, doubt = _replay(job, catalogue, saved)
     if reason:
         raise InputError(
             f"This model is not the one in {objects.name}: {reason}. Resume with the model and data that began the run."
         )
     return doubt and f"{doubt}, so it is taken on trust that this is the model that began the run."
+
+
+def _kind_with_inputs(model: Any) -> str | None:
+    """Registered code on stored inputs needs no other proof."""
+    return kind_of(type(model)) if inputs_of(model) else None
 
 
 def _replay(job: Job, catalogue: Catalogue, saved: Sequence[Snapshot]) -> tuple[str | None, str | None]:

@@ -1,6 +1,7 @@
 """Somewhere for a run's chains to go: this process, a private Ray or a cluster."""
 
 import json
+import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from raysampler.diagnostics.verdict import Verdict
 from raysampler.engine import capacity
 from raysampler.engine.chain import Chain, Job, ModelError
 from raysampler.engine.checks import Examiner
-from raysampler.engine.cluster import available_cores, connect
+from raysampler.engine.cluster import available_cores, connect, restore_home
 from raysampler.engine.coordinator import Coordinator
 from raysampler.engine.display import Display
 from raysampler.engine.environment import differences, environment
@@ -17,7 +18,6 @@ from raysampler.engine.messages import Destination
 from raysampler.engine.pool import InProcess, Pool
 from raysampler.engine.publisher import Publisher
 from raysampler.engine.sampling import Execution, Until
-from raysampler.engine.tasks import FailedTask, try_tasks
 from raysampler.errors import InputError
 from raysampler.store.catalogue import Catalogue
 from raysampler.store.inspection import ChainRecord
@@ -34,11 +34,21 @@ class Machines:
     private: bool = True
 
     def rehearse(self, store: str) -> None:
-        """Refuse a model that cannot reach a worker, or cannot take one sweep there."""
-        for _, outcome in try_tasks(_first_sweep, [(self.job,)], ray=self.execution.ray):
-            if outcome:
-                reason = outcome if isinstance(outcome, FailedTask) else f"{outcome}."
-                raise InputError(f"The new model cannot run, so the run in {store} was left as it is. {reason}")
+        """Refuse a model that cannot reach a worker, or cannot make one draw there."""
+        if reason := self._rehearse_on_ray() if self.execution.ray else _first_draw(self.job):
+            raise InputError(f"The new model cannot run, so the run in {store} was left as it is: {reason}.")
+
+    def _rehearse_on_ray(self) -> str | None:
+        import ray
+
+        task = ray.remote(num_cpus=1, max_retries=1)(_first_draw_of).remote(self.packed)
+        try:
+            return ray.get(task, timeout=self.execution.patience)
+        except ray.exceptions.GetTimeoutError:
+            ray.cancel(task, force=True)
+            return f"no worker made a draw of it in {self.execution.patience:.0f} s. Add a node, or raise --patience"
+        except ray.exceptions.RayError as error:
+            return repr(getattr(error, "cause", error))
 
     def run(
         self, lease: Lease, catalogue: Catalogue, records: Sequence[ChainRecord], display: Display, doubt: str | None
@@ -88,9 +98,16 @@ def machines(job: Job, execution: Execution) -> Iterator[Machines]:
         yield Machines(job, execution, packed, private)
 
 
-def _first_sweep(job: Job) -> str | None:
+def _first_draw_of(packed: bytes) -> str | None:
+    restore_home()
+    return _first_draw(pickle.loads(packed))
+
+
+def _first_draw(job: Job) -> str | None:
     try:
-        Chain(job, 0).advance(1)
+        chain = Chain(Job(job.model, job.sampling.model_copy(update={"warmup": 0, "thin": 1})), 0)
+        chain.advance(1)
+        chain.snapshot()
     except ModelError as error:
         return error.cause
     return None

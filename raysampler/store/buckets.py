@@ -45,7 +45,7 @@ class Bucket(Place):
 
     def guarded(self, guard: Callable[[], None]) -> Self:
         writer = copy.copy(self)
-        writer.guard = guard
+        writer.guard, writer._versions = guard, {}  # it must never learn the version that its successor wrote
         return writer
 
     def holding(self, ticket: str) -> Self:

@@ -16,7 +16,18 @@ from raysampler.errors import InputError
 from raysampler.store.archives import UNREADABLE
 from raysampler.store.chunks import Grid, chunk_keys
 from raysampler.store.errors import damaged
-from raysampler.store.keys import GROUPS, MANIFEST, PRIVATE, PROGRESS, ROOT, SPARE, checkpoint_key, table_key
+from raysampler.store.keys import (
+    CREATING,
+    GROUPS,
+    MANIFEST,
+    PRIVATE,
+    PROGRESS,
+    ROOT,
+    SPARE,
+    checkpoint_key,
+    is_claim,
+    table_key,
+)
 from raysampler.store.objects import Objects
 
 FORMAT_VERSION = 1
@@ -46,7 +57,7 @@ class Catalogue:
     def nodes(self) -> dict[str, Any]:
         """The groups and arrays that the run wrote, by path. A user may have added others."""
         nodes = self.root["consolidated_metadata"]["metadata"]
-        paths = self.contents["paths"] if self.contents else [path for path in nodes if path.split("/")[0] in GROUPS]
+        paths = self.contents["paths"] if self.contents else _paths_by_form(nodes)
         return {path: nodes[path] for path in paths}
 
     @property
@@ -159,10 +170,12 @@ def salvage(objects: Objects) -> tuple[Catalogue, dict[str, str]]:
         if contents.get("run_id") == shown.run_id:
             return Catalogue(shown.root, contents), {MANIFEST: describe(saved)}
         if not copy:
-            whole_folder_left_out = next(objects.sizes(PRIVATE), None) is None
+            whole_folder_left_out = all(is_claim(key) for key, _ in objects.sizes(PRIVATE))
             return shown, {} if whole_folder_left_out else {MANIFEST: describe(saved)}
     if copy:
         return copy, {ROOT: describe(data)}
+    if data is None and objects.get(CREATING) is not None:
+        raise InputError(f"The run at {objects.name} was stopped before it began. Give the `run` command again.")
     if objects.get(PROGRESS) is not None or objects.get(checkpoint_key(0)) is not None:
         raise InputError(f"{objects.name} is damaged: its {ROOT} {describe(data)}. Put that file back from a backup.")
     if data is None:
@@ -200,6 +213,23 @@ def node_agrees(found: Any, written: Mapping[str, Any], growing: bool) -> bool:
         return same and kept and reaches
     except (KeyError, TypeError, ValueError, AttributeError):
         return False
+
+
+def _paths_by_form(nodes: Mapping[str, Any]) -> list[str]:
+    """The nodes that look as a release without manifests wrote them."""
+
+    def is_sampled(node: Mapping[str, Any]) -> bool:
+        return "identified" in node["attributes"] and [c["name"] for c in node.get("codecs", ())][1:] == [
+            "blosc",
+            "crc32c",
+        ]
+
+    def is_fixed(node: Mapping[str, Any]) -> bool:
+        dims = node.get("dimension_names") or ()
+        return "codecs" not in node or (node["codecs"][-1]["name"] == "zstd" and not {"chain", "draw"} <= set(dims))
+
+    groups = {*GROUPS[3:], *(path.split("/")[0] for path, node in nodes.items() if is_sampled(node))} & set(GROUPS)
+    return [path for path, n in nodes.items() if path.split("/")[0] in groups and (is_sampled(n) or is_fixed(n))]
 
 
 def _agree(shown: Catalogue, copy: Catalogue) -> bool:

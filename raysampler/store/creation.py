@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from raysampler.errors import InputError
 from raysampler.store.catalogue import Catalogue, encode, salvage
-from raysampler.store.keys import CREATING, LOCK, MANIFEST, PROGRESS, ROOT, SPARE, WRITERS, checkpoint_key
+from raysampler.store.keys import CREATING, MANIFEST, PROGRESS, ROOT, SPARE, checkpoint_key, is_claim
 from raysampler.store.objects import Folder, Objects
 
 
@@ -20,7 +20,7 @@ def existing_run(objects: Objects) -> Catalogue | None:
         return None
     with suppress(FileNotFoundError):  # a bucket that does not exist gets its message from the first write
         for key, _ in objects.sizes():
-            if key != LOCK and not key.startswith(f"{WRITERS}/"):
+            if not is_claim(key):
                 if any(data is not None for data in objects.get_all([PROGRESS, checkpoint_key(0)])):
                     salvage(objects)
                 raise InputError(f"{objects.name} holds other files, such as {key}. Give a new or empty folder.")

@@ -27,3 +27,8 @@ def milestone_key(chain: int, sweeps: int) -> str:
 
 def table_key(name: str) -> str:
     return f"{PRIVATE}/inputs/{name}.parquet"
+
+
+def is_claim(key: str) -> bool:
+    """Whether an object only marks a writer, and so is no part of a run."""
+    return key == LOCK or key.startswith(f"{WRITERS}/")

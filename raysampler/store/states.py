@@ -17,7 +17,8 @@ def freeze(state: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], dict[str, A
             raise TypeError(f"the state's '{name}' is a {type(state[name]).__name__}, but a state holds only arrays")
     forms = {
         "scalars": [name for name, value in state.items() if isinstance(value, np.generic)],
-        "plain": [name for name, value in state.items() if type(value) in (bool, int, float, complex, str, list)],
+        "plain": [name for name, value in state.items() if _is_plain(value)],
+        "lists": [name for name, value in state.items() if type(value) is list and not _is_plain(value)],
         "shared": _shared({name: value for name, value in state.items() if isinstance(value, np.ndarray)}),
     }
     return arrays, forms
@@ -28,6 +29,7 @@ def thaw(arrays: Mapping[str, np.ndarray], forms: Mapping[str, Any]) -> dict[str
     state: dict[str, Any] = {name: np.array(values) for name, values in arrays.items()}
     state |= {name: state[name][()] for name in forms.get("scalars", ())}
     state |= {name: state[name].tolist() for name in forms.get("plain", ())}
+    state |= {name: list(state[name]) for name in forms.get("lists", ())}
     for group in forms.get("shared", ()):
         memory, views = np.zeros(group["bytes"], np.uint8), {}
         for name, (offset, strides) in group["views"].items():
@@ -37,6 +39,10 @@ def thaw(arrays: Mapping[str, np.ndarray], forms: Mapping[str, Any]) -> dict[str
                 views[form][...] = arrays[name]
             state[name] = views[form]
     return state
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if type(value) is list else type(value) in (bool, int, float, complex, str)
 
 
 def _shared(arrays: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:

@@ -76,13 +76,15 @@ class Unloadable(Autoregression):
         raise ModuleNotFoundError("No module named 'only_on_my_laptop'")
 
 
-@pytest.mark.parametrize("fault", ["pickle", "load", "sweep"])
+@pytest.mark.parametrize("fault", ["pickle", "load", "sweep", "record"])
 def test_the_old_run_stays_if_the_new_model_cannot_run(store, fault):
     model, before = Unloadable() if fault == "load" else Autoregression("no number"), files(store)
     if fault == "pickle":
         model.lock = threading.Lock()
+    if fault == "record":
+        model.memory, model.record = 0.5, lambda state, sweep, names: {}
     with pytest.raises(rs.InputError, match="cannot be sent|left as it is"):
-        rs.sample(model, store, overwrite=True, ray=fault != "sweep", **SHORT)
+        rs.sample(model, store, overwrite=True, ray=fault in ("pickle", "load"), **SHORT)
     assert files(store) == before
 
 
@@ -146,6 +148,11 @@ def test_continue_starts_or_goes_on_and_changed_tables_are_another_run(tmp_path)
     assert "not the one" in raysampler(*command, "--continue", expect=2).stderr
 
 
+def test_continue_does_not_pass_off_an_old_target_as_the_new(store):
+    with pytest.raises(rs.InputError, match="has until = None"):
+        rs.sample(Autoregression(), store, ray=False, resume=True, until={"ess": 4000}, **SHORT)
+
+
 def test_odd_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("s3:/bucket/run", Path("s3://bucket/run")):
@@ -157,6 +164,8 @@ def test_odd_names(tmp_path, monkeypatch):
 
 def test_the_draws_can_be_handed_on_without_the_private_folder(store):
     shutil.rmtree(store / "raysampler")
+    with pytest.raises(rs.InputError, match="is missing"):
+        rs.resume(store, model=Autoregression(), draws=30, ray=False)
     assert_same_draws(rs.open_run(store), bare_draws(Autoregression(), **SHORT))
 
 

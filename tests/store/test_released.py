@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import raysampler as rs
 from raysampler.engine.environment import environment
@@ -70,3 +71,14 @@ def test_a_released_store_that_has_lost_its_root_is_left_alone(tmp_path):
     with pytest.raises(rs.InputError, match="zarr.json is missing"):
         rs.sample(Counter(), tmp_path / "polls.zarr", ray=False, overwrite=True)
     assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_an_array_that_the_user_added_to_a_released_store_is_theirs(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("released") / "0.2.0.zip", tmp_path)
+    store, own = tmp_path / "polls.zarr", np.ones((2, DRAWS))
+    with pytest.warns(UserWarning):  # of the private folder
+        xr.Dataset({"own": (("chain", "draw"), own)}).to_zarr(store, group="posterior", mode="a")
+    np.testing.assert_array_equal(rs.open_run(store)["posterior"]["own"], own)
+    rs.verify(store)
+    rs.sample(Counter(), store, ray=False, overwrite=True, draws=4)
+    assert (store / "posterior/own/c/0/0").exists()

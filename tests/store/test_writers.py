@@ -64,6 +64,16 @@ def test_a_silent_leader_lapses_with_all_its_tickets(anywhere, monkeypatch, shor
     assert locate(anywhere).get("chunk") == b"three draws"
 
 
+def test_writers_of_one_process_share_no_versions(s3):
+    with exclusive(locate("s3://draws/relayed")) as lease:
+        old, new = map(lease.objects.holding, tickets := lease.grant(2))
+        old.put("chunk", b"one draw")
+        lease.revoke(tickets[0])
+        new.put("chunk", b"three draws")
+        with pytest.raises(DisplacedError):
+            old._put("chunk", b"two draws")  # as a retry would, after its check
+
+
 def test_a_chain_frozen_before_any_write_and_replaced_changes_nothing_when_it_wakes(anywhere, monkeypatch):
     """It freezes after its last check, just before each of a flush's writes in turn."""
     job = Job(Autoregression(), Sampling(**SHORT, keep=["x"]))

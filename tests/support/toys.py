@@ -136,10 +136,12 @@ class Aliased(Autoregression):
 
     def start(self, sweep):
         whole = sweep.rng("x").normal(size=(self.width, 2))
-        return {"whole": whole, "again": whole, "x": whole[:, 1], "reversed": whole[::-1, 0], "label": 0.1}
+        return {"whole": whole, "again": whole, "x": whole[:, 1], "reversed": whole[::-1, 0], "label": 0.1} | {
+            "rows": [np.ones(2), np.ones(2)]
+        }
 
     def sweep(self, state, sweep):
         state["again"] += sweep.rng("x").normal(size=(self.width, 2))
         state["x"] += state["reversed"]
-        state["whole"] *= 0.5
+        state["whole"] *= 0.25 * state["rows"][1].sum()
         state["label"] = float(np.float32(1.1) * state["label"] + 0.01) % 1
