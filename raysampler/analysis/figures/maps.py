@@ -22,6 +22,7 @@ from raysampler.readers.ids import as_label, listed, locate
 from raysampler.readers.options import stating
 
 NO_VALUE = "#c8c8c8"
+_POINT_COLUMNS = (("lon", "lat"), ("easting", "northing"))
 _DETAIL = 3000  # outlines are simplified to this fraction of the map, which is finer than print shows
 
 
@@ -44,17 +45,25 @@ def find_shapes(outlines: Any, ids: Sequence[str] | None, field: str | None = No
 
 
 class Atlas:
-    """Places to colour: each by its outline if it has one, or else by its point. `backdrop` is drawn in outline."""
+    """Places to colour: each by its outline if it has one, or else by its point. `backdrop` is drawn in outline.
+
+    Points are longitudes and latitudes, unless they are `projected`: then they are eastings and northings.
+    """
 
     def __init__(
-        self, count: int, shapes: Sequence[Any] | None = None, points: Any = None, backdrop: Sequence[Any] = ()
+        self,
+        count: int,
+        shapes: Sequence[Any] | None = None,
+        points: Any = None,
+        backdrop: Sequence[Any] = (),
+        projected: bool = False,
     ) -> None:
         outlines = np.array([None] * count if shapes is None else shapes, dtype=object)
         self.outlined = ~shapely.is_missing(outlines) & ~shapely.is_empty(outlines)
         self.points = np.full((count, 2), np.nan) if points is None else np.array(points, dtype=float)
         corners = shapely.bounds(outlines[self.outlined]).reshape(-1, 2)
-        self.degrees = bool((np.abs(corners) <= (361, 91)).all())
-        self.dotted = ~self.outlined & np.isfinite(self.points).all(axis=1) & self.degrees
+        self.degrees = bool((np.abs(corners) <= (361, 91)).all()) if len(corners) else not projected
+        self.dotted = ~self.outlined & np.isfinite(self.points).all(axis=1) & (self.degrees != projected)
         self.shown = self.outlined | self.dotted
         if not self.shown.any():
             return
@@ -137,10 +146,11 @@ class Atlas:
 
 
 def atlas_of(ids: Sequence[str], outlines: Any, places: Any) -> Atlas:
-    """The places `ids`, on any `outlines`, and on the `lon` and `lat` that the table or dataset `places` may have."""
+    """The places `ids`, on any `outlines`, and on any `lon` and `lat`, or `easting` and `northing`, of `places`."""
     shapes = {} if outlines is None else find_shapes(outlines, list(dict.fromkeys(ids)))
-    points = np.column_stack([places["lon"], places["lat"]]) if "lon" in places and "lat" in places else None
-    return Atlas(len(ids), [shapes.get(name) for name in ids], points)
+    pair = next((pair for pair in _POINT_COLUMNS if all(name in places for name in pair)), None)
+    points = None if pair is None else np.column_stack([places[name] for name in pair])
+    return Atlas(len(ids), [shapes.get(name) for name in ids], points, projected=pair == _POINT_COLUMNS[1])
 
 
 class Scale(ScalarMappable):
