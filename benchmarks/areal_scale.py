@@ -1,6 +1,7 @@
 """The areal model on simulated surveys of a whole country.
 
     python benchmarks/areal_scale.py counties FOLDER WORK    writes a run file for benchmarks/run_case.py
+    python benchmarks/areal_scale.py counts FOLDER WORK      the same, for Poisson counts of about 20 a county and year
     python benchmarks/areal_scale.py score WORK              coverage of the true means by WORK/run.zarr
     python benchmarks/areal_scale.py growth [AREAS ...]      1,000 sweeps on maps of each size
 
@@ -28,14 +29,20 @@ SWEEPS, WARMUP = 1000, 200
 WATCHED = ("beta", "rho_v", "rho_eta", "tau2_eta", "sigma_u", "sigma_epsilon")
 
 
-def counties(folder: str, work: str) -> None:
+def counts(folder: str, work: str) -> None:
+    counties(folder, work, "poisson")
+
+
+def counties(folder: str, work: str, family: str = "normal") -> None:
     rng, target = np.random.default_rng(1), Path(work)
     table = pd.read_csv(f"{folder}/counties.csv", dtype={"fips": str}, index_col="fips").query("conus == 1")
     links = pd.read_csv(f"{folder}/adjacency_census.csv", dtype=str).apply(table.index.get_indexer)
     graph = Graph.from_links(table.index, *links[links.min(axis=1) >= 0].to_numpy().T)
     areas = table.loc[graph.ids, ["lon", "lat"]]
     areas["region"] = [f"r{label}" for label in kmeans2(areas.to_numpy(), 20, minit="++", seed=rng)[1]]
-    simulation = simulate_on(rng, graph, areas, steps=20, outcomes=3, units=1_000_000)
+    if family != "normal":
+        areas["region"] = "all"
+    simulation = simulate_on(rng, graph, areas, 20, 3 if family == "normal" else 1, 1_000_000, family)
     target.mkdir(parents=True)
     for name, rows in simulation.inputs.tables.items():
         rows.to_csv(target / f"{name}.csv", index=False)
@@ -81,7 +88,7 @@ def growth(*sizes: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1] not in ("counties", "score", "growth"):
+    if len(sys.argv) < 2 or sys.argv[1] not in ("counties", "counts", "score", "growth"):
         sys.exit(__doc__)
     with threadpool_limits(1):
         globals()[sys.argv[1]](*sys.argv[2:])

@@ -37,7 +37,8 @@ def worst_ess(posterior: xr.Dataset, reference: pd.DataFrame) -> tuple[float, st
     for row in reference.itertuples():
         labels = dict(part.split("=", 1) for part in row.where.split(";") if part)
         place = {dim: list(posterior.indexes[dim].astype(str)).index(label) for dim, label in labels.items()}
-        series.append(posterior[row.variable].isel(place).to_numpy())
+        draws = posterior[row.variable].isel(place)
+        series.append(draws.to_numpy().reshape(draws.shape[:2]))  # a lone region has no label
     sizes = diagnose(np.stack(series, axis=-1)).ess_bulk
     return float(sizes.min()), reference.variable[int(sizes.argmin())]
 
@@ -102,11 +103,11 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity"):  # JAX's idle threads would count against NUTS
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     for name in options.cases:
-        case = options.folder / "cases" / name
+        case = options.folder / ("cases" if name in NUTS_DRAWS else "acceptance") / name
         rows = measure_product(case)
         for peer in options.peers:
             script = [*PEERS[peer], options.folder / "tools/nuts_reference"]
-            rows[peer] = measure_peer(script, case, NUTS_DRAWS[name])
+            rows[peer] = measure_peer(script, case, NUTS_DRAWS.get(name, 1000))
         table = pd.DataFrame(rows).T.infer_objects()
         table["ess_per_cpu_s"] = table.ess / table.cpu_s
         table["times_best_peer"] = table.ess_per_cpu_s / table.ess_per_cpu_s[options.peers].max()

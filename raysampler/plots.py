@@ -4,7 +4,7 @@
 """
 
 from raysampler.analysis.figures.chains import traces
-from raysampler.models.areal.figures import area_change, area_maps, area_series, group_totals
+from raysampler.models.areal.figures import area_change, area_exceedance, area_maps, area_series, group_totals
 from raysampler.models.barcast.figures import field_maps, proxy_fit, regional_series
 from raysampler.models.polls.figures import house_effects, poll_trends, seat_distribution, win_map, win_probabilities
 from raysampler.models.rollcall.figures import (
@@ -20,6 +20,7 @@ from raysampler.models.rollcall.figures import (
 
 __all__ = [
     "area_change",
+    "area_exceedance",
     "area_maps",
     "area_series",
     "confidence_bins",

@@ -85,6 +85,9 @@ class Case:
         y = mu[self.area, self.step] + np.einsum("iab,ib->ia", roots, rng.normal(size=self.seen.shape))
         return np.where(self.seen, y, np.nan)
 
+    def observe(self, state, y):
+        self.sampler.observe(self.area, self.step, y)
+
     def covariances(self, state):
         """Over all measured values: the units' own covariance, and that of the cells' noise."""
         own = np.einsum("ik,iab->iakb", np.eye(21), state["sigma_delta"][self.sampler.position[self.area]])

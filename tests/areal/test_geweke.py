@@ -10,7 +10,7 @@ from tests.areal.cases import Case, run, scored
 
 def scores(case, chains=200, sweeps=12):
     def advance(state, y, sweep):
-        case.sampler.observe(case.area, case.step, y)
+        case.observe(state, y)
         for index in (1, 2):
             case.sampler.sweep(state, type(sweep)(index, sweep.key("chain"), 1))
 
@@ -40,6 +40,17 @@ def as_on_a_large_map(monkeypatch):
 )
 def test_the_sweep_keeps_the_joint_distribution(design):
     assert not failures(scores(Case(**design)))
+
+
+def test_direct_estimates_in_place_of_units():
+    case, se = Case(), np.random.default_rng(2).uniform(0.3, 1.5, (21, 2))
+    draw_units = case.draw_data
+
+    def draw_data(state, rng):
+        return draw_units(state | {"sigma_delta": 1e-20 * state["sigma_delta"]}, rng) + rng.normal(0, se)
+
+    case.draw_data, case.observe = draw_data, lambda _, y: case.sampler.observe_estimates(case.area, case.step, y, se)
+    assert not failures(scores(case, chains=150, sweeps=8))
 
 
 def test_constant_predictors_and_several_blocks_in_a_region(monkeypatch):

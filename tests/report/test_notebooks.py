@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 import raysampler
 from tests.support.processes import REPOSITORY, environment
 
-NAMES = ["areal", "barcast", "polls", "rollcall", "convergence", "scaling", "own_model"]
+NAMES = ["areal", "counts", "barcast", "polls", "rollcall", "convergence", "scaling", "own_model"]
 
 
 def read(name):

@@ -7,10 +7,12 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import expit
 
 from raysampler.contract.capabilities import check_kind
 from raysampler.errors import InputError, suggest
-from raysampler.models.areal.kernels.fixed import sum_by
+from raysampler.models.areal.families import Rows
+from raysampler.models.areal.settings import INTERCEPT
 from raysampler.models.areal.transform import Transform
 from raysampler.readers.ids import as_label, locate
 
@@ -18,8 +20,10 @@ WeightsOption = Annotated[Any, "For totals: a table of the area column, weight a
 
 
 def area_means(run: xr.DataTree) -> xr.DataArray:
-    """Draws of the mean of each area's units: (chain, draw, time, area, outcome). Without a transform this is mu."""
+    """Draws of each area's mean, rate or probability: (chain, draw, time, area, outcome). Often this is just mu."""
     mu, settings = _stored(run, "mu"), json.loads(run.attrs["settings"])
+    if (family := family_of(run)) != "normal":
+        return xr.apply_ufunc(np.exp if family == "poisson" else expit, mu, dask="allowed").rename("area_mean")
     if settings["transform"] == "none":
         return mu.rename("area_mean")
     diagonal = xr.Variable("outcome", np.arange(mu.sizes["outcome"]))
@@ -29,14 +33,30 @@ def area_means(run: xr.DataTree) -> xr.DataArray:
     return xr.DataArray(means.transpose(*mu.dims), mu.coords, name="area_mean")
 
 
-def change(run: xr.DataTree, start: int, end: int) -> xr.DataArray:
+def change(run: xr.DataTree, start: int | str, end: int | str) -> xr.DataArray:
     """Draws of each area's mean at time `end` less that at `start`: (chain, draw, area, outcome)."""
     means = area_means(run)
-    times = means["time"].to_numpy()
-    for time in (start, end):
-        if time not in times.tolist():
-            raise InputError(f"The run has no time {time!r}. Choose one of its steps, {times[0]} to {times[-1]}.")
+    start, end = (time_of(run, time) for time in (start, end))
     return (means.sel(time=end, drop=True) - means.sel(time=start, drop=True)).rename("change")
+
+
+def exceedance(run: xr.DataTree, threshold: float) -> xr.DataArray:
+    """The probability that each area's mean, rate or probability is above `threshold`: (time, area, outcome)."""
+    if not np.isfinite(threshold):
+        raise InputError(f"threshold is {threshold}. Give a number, in the units of the areas' means.")
+    return (area_means(run) > threshold).mean(("chain", "draw")).rename("exceedance")
+
+
+def coefficients(run: xr.DataTree) -> xr.DataArray:
+    """Draws of beta for one unit of each predictor as given, and of the intercept where all are 0.
+
+    Under the Poisson and binomial families they are exponentiated, to ratios of risks or of odds.
+    """
+    beta, constant = _stored(run, "beta"), run["constant_data"].to_dataset()
+    slopes = beta / constant["predictor_scale"]
+    own = slopes - (beta["predictor"] == INTERCEPT) * (slopes * constant["predictor_centre"]).sum("predictor")
+    own = own.transpose(*beta.dims).rename("coefficient")
+    return own if family_of(run) == "normal" else xr.apply_ufunc(np.exp, own, dask="allowed")
 
 
 def totals(
@@ -65,12 +85,36 @@ def totals(
 
 
 def direct_estimates(run: xr.DataTree) -> xr.Dataset:
-    """Each cell's sample mean `direct`, its standard error `direct_se` and its count `units`, in original units."""
+    """Each cell's own mean or rate `direct`, its standard error `direct_se` and its rows `units`, in original units."""
     constant = run["constant_data"].to_dataset()
     suffix = "_original" if "direct_original" in constant else ""
     return xr.Dataset(
         {name: constant[name + suffix] for name in ("direct", "direct_se")} | {"units": constant["units"]}
     )
+
+
+def family_of(run: xr.DataTree) -> str:
+    return json.loads(run.attrs["settings"]).get("family", "normal")
+
+
+def time_of(run: xr.DataTree, time: int | str) -> Any:
+    """The run's own label of a step, which is a whole number or text."""
+    times = run["constant_data"]["time"].to_numpy().tolist()
+    for label in times:
+        if as_label(label) == as_label(np.asarray(time).item()):
+            return label
+    raise InputError(f"The run has no time {time!r}. Choose one of its steps, {times[0]} to {times[-1]}.")
+
+
+def stored_rows(run: xr.DataTree) -> tuple[Rows, np.ndarray]:
+    """The rows that were fitted, and a number for each one's area-step."""
+    constant, y = run["constant_data"], run["observed_data"]["y"].to_numpy()
+    area, step = (
+        constant["unit_area"].to_numpy(),
+        constant.indexes["time"].get_indexer(constant["unit_time"].to_numpy()),
+    )
+    size = constant["unit_size"].to_numpy() if "unit_size" in constant else np.broadcast_to(1.0, y.shape)
+    return Rows(area, step, y, size), step * constant.sizes["area"] + area
 
 
 def measured_times(run: xr.DataTree, outcome: str | slice = slice(None)) -> np.ndarray:
@@ -86,15 +130,6 @@ def precision_gain(mu: xr.DataArray, direct_se: xr.DataArray) -> pd.DataFrame:
     columns = {"n": gain.count(cells), "direct_se": direct.median(cells), "posterior_sd": modelled.median(cells)}
     columns |= {"gain": gain.median(cells), "share_more_precise": (gain > 1).sum(cells) / gain.count(cells)}
     return xr.Dataset(columns).to_dataframe().rename_axis("group")
-
-
-def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The count, mean and sample variance of each outcome in each group, NaN where there are too few units."""
-    seen = ~np.isnan(y)
-    count = sum_by(group, seen, groups)
-    mean = sum_by(group, np.where(seen, y, 0), groups) / np.where(count > 0, count, np.nan)
-    squares = sum_by(group, np.where(seen, y - mean[group], 0) ** 2, groups)
-    return count, mean, squares / np.where(count > 1, count - 1, np.nan)
 
 
 def _stored(run: xr.DataTree, name: str) -> xr.DataArray:

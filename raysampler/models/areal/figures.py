@@ -18,9 +18,19 @@ from raysampler.analysis.figures.draws import estimate, opened, positions, setti
 from raysampler.analysis.figures.maps import Atlas, Scale, atlas_of
 from raysampler.analysis.figures.style import captioned, in_units, panels, plain, title
 from raysampler.contract.capabilities import Gallery
-from raysampler.models.areal.derived import area_means, change, direct_estimates, measured_times, totals
+from raysampler.models.areal.derived import (
+    area_means,
+    change,
+    direct_estimates,
+    exceedance,
+    family_of,
+    measured_times,
+    stored_rows,
+    time_of,
+    totals,
+)
 from raysampler.models.areal.model import Areal
-from raysampler.models.areal.tables import read_weights
+from raysampler.models.areal.tables import coefficients, read_weights
 
 _MOST_OUTCOMES = 4
 _SERIES = 6
@@ -32,7 +42,7 @@ ByArea: TypeAlias = Mapping[Any, Any] | pd.Series
 def area_maps(
     run: Run,
     outcome: str | None = None,
-    time: int | None = None,
+    time: int | str | None = None,
     *,
     outlines: Any = None,
     level: float = 0.9,
@@ -40,23 +50,54 @@ def area_maps(
 ) -> Figure:
     """Each area's estimated mean and its uncertainty at one time, by default the last with data."""
     run, outcome = _opened(run, outcome)
-    time = _time(run, measured_times(run, outcome)[-1] if time is None else time)
+    time = time_of(run, measured_times(run, outcome)[-1] if time is None else time)
     means = estimate(area_means(run).sel(time=time, outcome=outcome), level)
-    label, atlas = in_units(plain(outcome), units), _atlas(run, outlines)
+    label, atlas = in_units(_quantity(run, outcome), units), _atlas(run, outlines)
     if not atlas:
-        return _ranking(run, means, f"{label} in {time}")
+        return _ranking(run, means, f"{label}{_when(run, time)}")
     figure, (left, right) = atlas.panels(2, 2)
     margin = (means["upper"] - means["lower"]) / 2
     for axes, heading, values, colours, quantity in (
-        (left, f"Estimate for {time}", means["centre"], "viridis", label),
+        (left, f"Estimate{_when(run, time, 'for')}", means["centre"], "viridis", label),
         (right, f"Half the width of its {level:.0%} interval", margin, "magma_r", f"± {label}"),
     ):
         scale = Scale(values, colours)
         atlas.draw(axes, values, scale)
         scale.bar(figure, axes, quantity)
         title(axes, heading)
-    caption = f"The posterior median of each area's mean in {time}, and its margin of error."
+    caption = f"The posterior median of each area's {_noun(run)}{_when(run, time)}, and its margin of error."
     return captioned(figure, caption + atlas.note("areas"))
+
+
+def area_exceedance(
+    run: Run,
+    outcome: str | None = None,
+    time: int | str | None = None,
+    *,
+    threshold: float | None = None,
+    outlines: Any = None,
+) -> Figure:
+    """The chance that each area's mean or rate is above `threshold`, by default that of all the data together."""
+    run, outcome = _opened(run, outcome)
+    time = time_of(run, measured_times(run, outcome)[-1] if time is None else time)
+    level = _overall(run, outcome) if threshold is None else threshold
+    chance = exceedance(run.sel(time=[time], outcome=[outcome]), level).to_numpy().ravel()
+    label, atlas = f"chance that the {_quantity(run, outcome)} is above {level:.3g}", _atlas(run, outlines)
+    if atlas:
+        (figure, (axes,)), scale = atlas.panels(1, 1), Scale([], "PuOr_r", limits=(0, 1))
+        atlas.draw(axes, chance, scale)
+        scale.bar(figure, axes, label)
+    else:
+        figure, (axes,) = panels(1, 1, style.sorted_height(len(chance)), width=7)
+        points = xr.Dataset(dict.fromkeys(("centre", "lower", "upper"), ("area", chance)))
+        style.draw_sorted(axes, points, _names(run), "areas")
+        axes.set(xlabel=label, xlim=(-0.02, 1.02))
+    title(axes, f"Above {level:.3g}{_when(run, time)}")
+    return captioned(
+        figure,
+        f"The share of draws above {level:.3g}{', the value in all the data together' * (threshold is None)}. It is "
+        f"over 0.9 in {(chance > 0.9).sum():,} of {len(chance):,} areas.{atlas.note('areas') if atlas else ''}",
+    )
 
 
 def area_series(
@@ -65,7 +106,11 @@ def area_series(
     """Areas' means over time beside their direct estimates. The default areas run from most data to least."""
     run, outcome = _opened(run, outcome)
     direct = direct_estimates(run).sel(outcome=outcome).compute()
-    counts, times = direct["units"].sum("time").to_numpy(), direct["time"].to_numpy()
+    counts, times = direct["units"].sum("time").to_numpy(), _time_axis(run)
+    noun = "estimate" if settings_of(run).get("standard_errors") else "unit"
+    if family_of(run) != "normal":
+        rows, m = stored_rows(run)[0], settings_of(run)["outcomes"].index(outcome)
+        noun, counts = "event", np.bincount(rows.area, np.nan_to_num(rows.y[:, m]), len(counts)).astype(np.int64)
     spread: list[int] = style.evenly(np.argsort(-counts, kind="stable"), _SERIES)
     chosen = spread if areas is None else positions(areas, direct["area"], "area")
     means, names = estimate(area_means(run).sel(outcome=outcome).isel(area=chosen), level), _names(run)
@@ -77,12 +122,16 @@ def area_series(
         look = {"color": style.INK, "markersize": 3.5, "elinewidth": 0.7}
         label = f"direct estimate ± {reach:.2f} standard errors"
         one.errorbar(times, value, reach * error, fmt="o", label=label, **look)
-        title(one, f"{plain(names[area], 26)}: {counts[area]:,} unit{'s' * int(counts[area] != 1)}")
-        style.whole_ticks(one)
-    _label_series(run, figure, axes, in_units(plain(outcome), units))
+        title(one, f"{plain(names[area], 26)}: {counts[area]:,} {noun}{'s' * int(counts[area] != 1)}")
+    _label_series(run, figure, axes, in_units(_quantity(run, outcome), units))
     return captioned(
         figure,
-        "The model's mean beside the mean of each step's own units, which has no standard error if there is only one."
+        {
+            "unit": "The model's mean beside the mean of each step's own units, which has no standard error if there "
+            "is only one.",
+            "estimate": "The model's mean beside each step's direct estimate.",
+            "event": f"The model's {_noun(run)} beside each step's own, which has no standard error if it is 0.",
+        }[noun]
         + " The areas run from the one with most data to the one with least." * (areas is None),
     )
 
@@ -90,8 +139,8 @@ def area_series(
 def area_change(
     run: Run,
     outcome: str | None = None,
-    start: int | None = None,
-    end: int | None = None,
+    start: int | str | None = None,
+    end: int | str | None = None,
     *,
     outlines: Any = None,
     level: float = 0.9,
@@ -100,9 +149,12 @@ def area_change(
     """The change in each area's mean between two times, by default the first and last with data."""
     run, outcome = _opened(run, outcome)
     measured = measured_times(run, outcome)
-    start, end = _time(run, measured[0] if start is None else start), _time(run, measured[-1] if end is None else end)
+    start, end = (
+        time_of(run, measured[0] if start is None else start),
+        time_of(run, measured[-1] if end is None else end),
+    )
     changes = estimate(change(run, start, end).sel(outcome=outcome), level)
-    label, atlas = in_units(f"change in {plain(outcome)}", units), _atlas(run, outlines)
+    label, atlas = in_units(f"change in {_quantity(run, outcome)}", units), _atlas(run, outlines)
     rose, fell = int((changes["lower"] > 0).sum()), int((changes["upper"] < 0).sum())
     tally = (
         f" The {level:.0%} interval is above zero in {rose:,} of {len(changes['area']):,} areas and below in {fell:,}."
@@ -149,10 +201,11 @@ def group_totals(
     names = largest.unique()
     figure, axes = panels(len(names), 3, 2.2 if len(names) > 1 else 3, sharex=True)
     for at, (name, one) in enumerate(zip(names, axes, strict=True)):
-        style.draw_band(one, sums["time"].to_numpy(), sums.isel(group=at))
+        style.draw_band(one, _time_axis(run), sums.isel(group=at))
         title(one, f"{plain(name, 26)}: {sizes[name]:,} area{'s' * int(sizes[name] != 1)}")
-        style.whole_ticks(one)
-    _label_series(run, figure, axes, in_units(f"{'average' if weights is None else 'total'} {plain(outcome)}", units))
+    _label_series(
+        run, figure, axes, in_units(f"{'average' if weights is None else 'total'} {_quantity(run, outcome)}", units)
+    )
     what = "The average of the areas' means, each area counting equally" if weights is None else "Weight times mean"
     return captioned(
         figure,
@@ -165,9 +218,13 @@ def gallery(run: xr.DataTree, outlines: Any, weights: Any) -> Gallery:
     weighting: dict[str, Any] = {} if weights is None else read_weights(run, weights)
     outcomes = run["constant_data"]["outcome"].to_numpy().tolist()
     outlines = outlines or _stored_outlines(run)
+    if settings_of(run)["predictors"] and "beta" in run["posterior"].data_vars:
+        yield "Effects of one unit of each predictor", lambda: coefficients(run).set_index(["outcome", "predictor"])
     for number, outcome in enumerate(outcomes[:_MOST_OUTCOMES], 1):
         name = f"{outcome} (outcome {number} of {len(outcomes)})" if len(outcomes) > _MOST_OUTCOMES else outcome
         yield f"{name}: estimates and their uncertainty", partial(area_maps, run, outcome, outlines=outlines)
+        if family_of(run) != "normal":
+            yield f"{name}: the chance of a raised risk", partial(area_exceedance, run, outcome, outlines=outlines)
         yield f"{name}: beside the direct estimates", partial(area_series, run, outcome)
         if len(measured_times(run, outcome)) > 1:
             yield f"{name}: change", partial(area_change, run, outcome, outlines=outlines)
@@ -180,9 +237,37 @@ def _opened(source: Run, outcome: str | None) -> tuple[xr.DataTree, str]:
     return run, str(outcomes[0 if outcome is None else positions(outcome, outcomes, "outcome")[0]])
 
 
-def _time(run: xr.DataTree, time: int) -> int:
+def _overall(run: xr.DataTree, outcome: str) -> float:
+    """The mean of all rows, or the rate in all of them together."""
+    rows, m = stored_rows(run)[0], settings_of(run)["outcomes"].index(outcome)
+    seen = ~np.isnan(rows.y[:, m])
+    return float(rows.y[seen, m].sum() / (seen if family_of(run) == "normal" else rows.size[seen, m]).sum())
+
+
+def _noun(run: xr.DataTree) -> str:
+    return {"normal": "mean", "poisson": "rate", "binomial": "probability"}[family_of(run)]
+
+
+def _quantity(run: xr.DataTree, outcome: str) -> str:
+    """What an area's mean is. Exposures that add up to about the events are expected counts."""
+    family, exposure = family_of(run), settings_of(run).get("exposure")
+    if family == "normal":
+        return plain(outcome)
+    if family == "binomial" or not exposure:
+        return f"{_noun(run)} of {plain(outcome)}"
+    exposure = exposure if isinstance(exposure, str) else exposure[settings_of(run)["outcomes"].index(outcome)]
+    noun = "relative risk" if 2 / 3 < _overall(run, outcome) < 3 / 2 else "rate"
+    return f"{noun} ({plain(outcome, 20)} / {plain(exposure, 20)})"
+
+
+def _when(run: xr.DataTree, time: int | str, word: str = "in") -> str:
+    return f" {word} {plain(time)}" if settings_of(run)["time"] else ""
+
+
+def _time_axis(run: xr.DataTree) -> np.ndarray:
+    """The times, or their places if they are text."""
     times = run["constant_data"]["time"].to_numpy()
-    return int(times[positions(time, times, "time")[0]])
+    return times if times.dtype.kind == "i" else np.arange(len(times))
 
 
 def _names(run: xr.DataTree) -> list[str]:
@@ -210,6 +295,13 @@ def _ranking(run: xr.DataTree, values: xr.Dataset, label: str) -> Figure:
 
 
 def _label_series(run: xr.DataTree, figure: Figure, axes: list[Axes], label: str) -> None:
-    figure.supxlabel(plain(settings_of(run)["time"]), fontsize="medium")
+    times, column = run["constant_data"]["time"].to_numpy(), settings_of(run)["time"]
+    ticks: list[int] = style.evenly(np.arange(len(times)), 3) if column else []
+    for one in axes:
+        if column and times.dtype.kind == "i":
+            style.whole_ticks(one)
+        else:
+            one.set_xticks(ticks, [plain(times[tick]) for tick in ticks])
+    figure.supxlabel(plain(column or ""), fontsize="medium")
     figure.supylabel(label, fontsize="medium")
     style.legend(figure, axes)

@@ -1,6 +1,6 @@
 """Priors as arrays: those that the user stated, and weak defaults on the data's own scale for the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ class PriorArrays:
     tau2_scale: np.ndarray  # (M, Q)
     rho_v: np.ndarray  # low and high
     rho_eta: np.ndarray
+    persistence: np.ndarray = field(default_factory=lambda: np.array([0.0, 1.0]))
 
     def as_settings(self) -> dict[str, Any]:
         wisharts = {"sigma_delta": self.sigma_delta, "sigma_epsilon": self.sigma_epsilon, "sigma_u": self.sigma_u}
@@ -33,6 +34,7 @@ class PriorArrays:
             "tau2_eta": {"shape": self.tau2_shape, "scale": self.tau2_scale.tolist()},
             "rho_v": dict(zip(("low", "high"), self.rho_v.tolist(), strict=True)),
             "rho_eta": dict(zip(("low", "high"), self.rho_eta.tolist(), strict=True)),
+            "persistence": dict(zip(("low", "high"), self.persistence.tolist(), strict=True)),
         }
 
 
@@ -89,6 +91,7 @@ def resolve_priors(stated: Priors, spread: Spread, x: np.ndarray, varying: np.nd
         tau2_scale=scale,
         rho_v=np.array([stated.rho_v.low, stated.rho_v.high]),
         rho_eta=np.array([stated.rho_eta.low, stated.rho_eta.high]),
+        persistence=np.array([stated.persistence.low, stated.persistence.high]),
     )
 
 

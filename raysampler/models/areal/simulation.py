@@ -1,14 +1,19 @@
 """The model run forwards: from its prior, or from realistic values on any graph."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, KDTree
 
 from raysampler.contract.capabilities import Inputs, Simulation
 from raysampler.errors import InputError
+from raysampler.models.areal.families import Counts, Estimates, Rows, draw_units
 from raysampler.models.areal.priors import PriorArrays
-from raysampler.models.areal.settings import INTERCEPT, MOST_OUTCOMES
+from raysampler.models.areal.settings import INTERCEPT, MOST_OUTCOMES, Structure
 from raysampler.moves.car import draw_car
 from raysampler.moves.wishart import draw_inverse_wishart
 from raysampler.spatial.graph import Graph
@@ -24,14 +29,36 @@ DIMS = {
     "tau2_eta": ("outcome", "varying"),
     "rho_eta": ("outcome", "varying"),
     "rho_v": ("outcome",),
+    "persistence": ("outcome",),
 }
+PAPER = Structure()
+_RATES, _TO_LOGS = {"poisson": 1e-3, "binomial": 0.2}, 40.0
 Values = dict[str, np.ndarray]
+RowKind = Literal["normal", "poisson", "binomial", "direct"]
+ROW_KEYS = {
+    "normal": {},
+    "poisson": {"family": "poisson", "exposure": "population"},
+    "binomial": {"family": "binomial", "trials": "trials"},
+    "direct": {"standard_errors": "se"},
+}
 
 
-def draw_parameters(rng: np.random.Generator, priors: PriorArrays, areas: int, regions: int) -> Values:
+def dims_of(structure: Structure, units: bool, varying: bool) -> dict[str, tuple[str, ...]]:
+    """The variables that a model has."""
+    has = {"sigma_delta": units, "sigma_epsilon": structure.noise, "persistence": structure.dynamics == "ar1"}
+    return {name: dims for name, dims in DIMS.items() if has.get(name, varying or "varying" not in dims)}
+
+
+def changed_keys(structure: Structure) -> dict[str, object]:
+    return {key: value for key, value in structure._asdict().items() if value != getattr(PAPER, key)}
+
+
+def draw_parameters(
+    rng: np.random.Generator, priors: PriorArrays, areas: int, regions: int, structure: Structure = PAPER
+) -> Values:
     """Everything but the effects, from the prior."""
     fields = priors.tau2_scale.shape
-    return {
+    values = {
         "beta": rng.normal(priors.beta_mean, priors.beta_sd),
         "sigma_delta": draw_inverse_wishart(rng, *priors.sigma_delta, areas),
         "sigma_epsilon": draw_inverse_wishart(rng, *priors.sigma_epsilon, regions),
@@ -40,30 +67,42 @@ def draw_parameters(rng: np.random.Generator, priors: PriorArrays, areas: int, r
         "rho_eta": rng.uniform(priors.rho_eta[0], priors.rho_eta[1], fields),
         "rho_v": rng.uniform(priors.rho_v[0], priors.rho_v[1], fields[0]),
     }
+    if structure.dynamics == "ar1":
+        values["persistence"] = rng.uniform(priors.persistence[0], priors.persistence[1], fields[0])
+    return values
 
 
 def draw_effects(
-    rng: np.random.Generator, values: Values, graph: Graph, region: np.ndarray, x: np.ndarray, varying: np.ndarray
+    rng: np.random.Generator,
+    values: Values,
+    graph: Graph,
+    region: np.ndarray,
+    x: np.ndarray,
+    varying: np.ndarray,
+    structure: Structure = PAPER,
 ) -> Values:
     """`values` with eta, u and mu added. `x` is (J, P, T)."""
-    v = np.stack([draw_car(rng, graph, rho, x.shape[2]) for rho in values["rho_v"]], axis=-1)
+    draw_field = draw_leroux if structure.car == "leroux" else draw_car
+    v = np.stack([draw_field(rng, graph, rho, x.shape[2]) for rho in values["rho_v"]], axis=-1)
     eta = np.empty((len(graph), *values["tau2_eta"].shape))
     for (m, q), tau2 in np.ndenumerate(values["tau2_eta"]):
-        eta[:, m, q] = np.sqrt(tau2) * draw_car(rng, graph, float(values["rho_eta"][m, q]), 1)[0]
-    u = np.einsum("jab,tjb->tja", np.linalg.cholesky(values["sigma_u"])[region], v.cumsum(axis=0))
+        eta[:, m, q] = np.sqrt(tau2) * draw_field(rng, graph, float(values["rho_eta"][m, q]), 1)[0]
+    walks = structure.dynamics == "random_walk"
+    u = np.einsum("jab,tjb->tja", np.linalg.cholesky(values["sigma_u"])[region], v.cumsum(axis=0) if walks else v)
+    for t in range(1, 0 if walks else len(u)):
+        u[t] += values["persistence"] * u[t - 1]
     noise = np.einsum("jab,tjb->tja", np.linalg.cholesky(values["sigma_epsilon"])[region], rng.standard_normal(u.shape))
     fixed = np.einsum("mp,jpt->tjm", values["beta"], x) + np.einsum("jmq,jqt->tjm", eta, x[:, varying])
-    return values | {"eta": eta, "u": u, "mu": u + fixed + noise}
+    return values | {"eta": eta, "u": u, "mu": u + fixed + structure.noise * noise}
 
 
-def draw_units(
-    rng: np.random.Generator, mu: np.ndarray, sigma_delta: np.ndarray, area: np.ndarray, step: np.ndarray
-) -> np.ndarray:
-    """(units, M) on the model's scale."""
-    factor, y = np.linalg.cholesky(np.asarray(sigma_delta, float)), np.asarray(mu, float)[step, area]
-    for m in range(y.shape[1]):
-        y += factor[area, :, m] * rng.standard_normal((len(y), 1))
-    return y
+def draw_leroux(rng: np.random.Generator, graph: Graph, rho: float, copies: int) -> np.ndarray:
+    """(copies, J) draws, by solving against noise whose covariance is the precision rho (N - W) + (1 - rho) I."""
+    (first, second), noise = graph.pairs(), np.sqrt(1 - rho) * rng.standard_normal((copies, len(graph)))
+    for row in noise:
+        edge = np.sqrt(rho) * rng.standard_normal(len(first))
+        row += np.bincount(first, edge, len(graph)) - np.bincount(second, edge, len(graph))
+    return splu((sparse.diags_array(rho * graph.degree + 1 - rho) - rho * graph.matrix()).tocsc()).solve(noise.T).T
 
 
 def random_map(rng: np.random.Generator, areas: int, regions: int) -> tuple[Graph, pd.DataFrame]:
@@ -81,9 +120,20 @@ def random_map(rng: np.random.Generator, areas: int, regions: int) -> tuple[Grap
 
 
 def simulate_on(
-    rng: np.random.Generator, graph: Graph, areas: pd.DataFrame, steps: int, outcomes: int, units: int
+    rng: np.random.Generator,
+    graph: Graph,
+    areas: pd.DataFrame,
+    steps: int,
+    outcomes: int,
+    units: int,
+    family: RowKind = "normal",
+    structure: Structure = PAPER,
+    events: float = 20.0,
 ) -> Simulation:
-    """A survey like a forest inventory. `areas` has a row for each node of the graph, with its `region`."""
+    """A survey like a forest inventory, or counts like a disease's, with about `events` in the median cell.
+
+    `areas` has a row for each node of the graph, with its `region`.
+    """
     if outcomes > MOST_OUTCOMES:
         raise InputError(f"The areal model takes at most {MOST_OUTCOMES} outcomes, not {outcomes}.")
     region, regions = pd.factorize(areas["region"])
@@ -106,16 +156,24 @@ def simulate_on(
         "rho_eta": rng.uniform(0.7, 0.98, (outcomes, 2)),
         "rho_v": rng.uniform(0.6, 0.95, outcomes),
     }
-    values = draw_effects(rng, values, graph, region, x, np.array([0, 1]))
-    effort = rng.gamma(3, size=count)
-    area, step = np.sort(rng.choice(count, units, p=effort / effort.sum())), rng.integers(steps, size=units)
-    y = draw_units(rng, values["mu"], values["sigma_delta"], area, step).round(3)
-    y[:, 1:][rng.random((units, outcomes - 1)) < 0.1] = np.nan
+    if structure.dynamics == "ar1":
+        values["persistence"] = rng.uniform(0.6, 0.9, outcomes)
+    if family in ("poisson", "binomial"):  # the same pattern, on the scale of logs
+        values |= {name: values[name] / _TO_LOGS**2 for name in ("sigma_epsilon", "sigma_u", "tau2_eta")}
+        values["beta"] /= 2 * _TO_LOGS
+        values["beta"][:, 0] += np.log(_RATES[family]) - 100 / (2 * _TO_LOGS)
+    values = draw_effects(rng, values, graph, region, x, np.array([0, 1]), structure)
+    rows = _draw_rows(rng, values, family, units, events)
+    area, step, y = rows.area, rows.step, rows.y
+    y[:, 1:][rng.random((len(y), outcomes - 1)) < 0.1] = np.nan
+    sizes = {column: rows.size[:, 0] for key, column in ROW_KEYS[family].items() if key != "family"}
 
     ids = pd.array(graph.ids, dtype="string")
     covariates = {"cover": x[:, 1].ravel(), "elevation": x[:, 2].ravel()}
     tables = {
-        "observations": pd.DataFrame({"area": ids[area], "year": times[step], **dict(zip(names, y.T, strict=True))}),
+        "observations": pd.DataFrame(
+            {"area": ids[area], "year": times[step], **dict(zip(names, y.T, strict=True)), **sizes}
+        ),
         "covariates": pd.DataFrame({"area": ids.repeat(steps), "year": np.tile(times, count), **covariates}),
         "areas": pd.DataFrame({"area": ids, **{name: column.to_numpy() for name, column in areas.items()}}),
         "adjacency": graph.edges(),
@@ -124,5 +182,25 @@ def simulate_on(
     settings = {"area": "area", "time": "year", "region": "region", "outcomes": names, "predictors": [*covariates]}
     coords = {"time": times, "area": graph.ids, "region": list(regions), "outcome": names, "outcome_bis": names}
     coords |= {"predictor": [INTERCEPT, *covariates], "varying": varying}
-    truth = xr.Dataset({name: (dims, values[name]) for name, dims in DIMS.items()}, coords)
-    return Simulation(Inputs(settings | {"varying": varying}, tables), truth)
+    stored = dims_of(structure, family == "normal", True)
+    truth = xr.Dataset({name: (dims, values[name]) for name, dims in stored.items()}, coords)
+    keys = {**settings, "varying": varying, **ROW_KEYS[family], **changed_keys(structure)}
+    return Simulation(Inputs(keys, tables), truth)
+
+
+def _draw_rows(rng: np.random.Generator, values: Values, family: RowKind, units: int, events: float) -> Rows:
+    """Units scattered unevenly over the cells, or else one row for each cell."""
+    steps, count, outcomes = values["mu"].shape
+    effort = rng.gamma(3, size=int(count))
+    if family == "normal":
+        area, step = np.sort(rng.choice(count, units, p=effort / effort.sum())), rng.integers(steps, size=units)
+        y = draw_units(rng, values["mu"], values["sigma_delta"], area, step).round(3)
+        return Rows(area, step, y, np.ones_like(y))
+    area, step = np.divmod(np.arange(count * steps), steps)
+    if family == "direct":
+        size = (15 / np.sqrt(effort)).round(3)
+    else:
+        size = np.ceil(events / _RATES[family] * rng.lognormal(0, 1, count))
+    rows = Rows(area, step, np.empty(0), np.tile(size[area, None], outcomes))
+    likelihood = Estimates() if family == "direct" else Counts(family == "binomial")
+    return rows._replace(y=likelihood.draw(rows, values, rng).round(3))

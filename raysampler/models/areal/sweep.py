@@ -50,6 +50,8 @@ def gather(bundle: Any, plan: Plan) -> Any:
 class Sampler:
     """Areas are renumbered block by block, so that a block's memory is contiguous. A step adds its calls to a plan."""
 
+    known: Evidence | None = None  # what direct estimates say of mu, which no parameter changes
+
     def __init__(
         self, adjacency: sparse.csr_array, region: np.ndarray, x: np.ndarray, varying: np.ndarray, priors: PriorArrays
     ) -> None:
@@ -79,11 +81,26 @@ class Sampler:
         area, step, y = self.position[area[measured]], step[measured], y[measured]
         self.units = fixed.summarise_units(area, step, y, self.areas, self.times)
         self.outcome_order = fixed.order_outcomes(area, y, self.areas)
-        self.occupied = np.zeros((self.areas, self.times), bool)
-        self.occupied[area, step] = True
+        occupied = np.zeros((self.areas, self.times), bool)
+        occupied[area, step] = True
+        self._occupy(occupied)
+
+    def observe_estimates(self, area: np.ndarray, step: np.ndarray, y: np.ndarray, se: np.ndarray) -> None:
+        """Take direct estimates with known standard errors, in place of units."""
+        weight = np.where(np.isnan(y), 0, se**-2.0)
+        precision, linear = (self._by_cell(area, step, values) for values in (weight, weight * np.nan_to_num(y)))
+        self.known = Evidence(precision[..., None] * np.eye(y.shape[1]), linear)
+        self._occupy(precision.sum(axis=2) > 0)
+
+    def _by_cell(self, area: np.ndarray, step: np.ndarray, values: np.ndarray) -> np.ndarray:
+        sums = fixed.sum_by(self.position[area] * self.times + step, values, self.areas * self.times)
+        return sums.reshape(self.areas, self.times, -1)
+
+    def _occupy(self, occupied: np.ndarray) -> None:
+        self.occupied = occupied
         self.by_region = fixed.group_blocks(self.layout, self.occupied)
         # The data pin each area's level, which is this combination of its steps of v. Any would be exact.
-        later = np.cumsum(self.occupied.sum(axis=0)[::-1])[::-1] if len(y) else np.ones(self.times)
+        later = np.cumsum(self.occupied.sum(axis=0)[::-1])[::-1] if occupied.any() else np.ones(self.times)
         self.level_direction = later / np.linalg.norm(later)
         self._plans: Latest[Plans] = Latest()
 
@@ -101,8 +118,12 @@ class Sampler:
             ("beta with eta", self.draw_coefficients),
             ("beta, sigma_u and rho_v, centred", self.draw_centred),
             ("mu and sigma_epsilon", self.draw_noise_covariances),
-            ("sigma_delta", self.draw_unit_covariances),
+            *[("sigma_delta", self.draw_unit_covariances)] * (self.known is None),
         ]
+
+    def begin(self, state: State, sweep: Sweep) -> State:
+        """A dispersed start, less what these data have no use for."""
+        return {name: values for name, values in state.items() if name != "sigma_delta" or self.known is None}
 
     @cached_property
     def log_determinants(self) -> np.ndarray:
@@ -138,10 +159,23 @@ class Sampler:
         return u
 
     def log_likelihood(self, state: State, mu: np.ndarray) -> float:
+        """For direct estimates, less its greatest value."""
+        if self.known is not None:
+            precision = np.einsum("jtmm->jtm", self.known.precision)
+            return -((self.known.linear - precision * mu) ** 2 / np.where(precision > 0, precision, 1)).sum() / 2
         return units.log_likelihood(self.outcomes, self.units, mu, state["sigma_delta"])
 
     def weigh_cells(self, plan: Plan, cells: Cells) -> None:
-        self._share(plan, evidence.weigh_units, self.layout, self.units, plan.state["sigma_delta"], cells.on_mu)
+        self.weigh_rows(plan, cells)
+        self.integrate_mu(plan, cells)
+
+    def weigh_rows(self, plan: Plan, cells: Cells) -> None:
+        if self.known is None:
+            self._share(plan, evidence.weigh_units, self.layout, self.units, plan.state["sigma_delta"], cells.on_mu)
+        else:
+            cells.on_mu.precision[:], cells.on_mu.linear[:] = self.known
+
+    def integrate_mu(self, plan: Plan, cells: Cells) -> None:
         given = self.layout, plan.state["root_epsilon"], self.occupied, cells.on_mu
         self._share(plan, evidence.integrate_mu, *given, cells.mu_root, cells.on_mean)
 
@@ -194,11 +228,14 @@ class Sampler:
             plan.call(fields.draw_tau2_rho, self.outcomes, plan.key("fields", repeat), *given)
 
     def draw_coefficients(self, plan: Plan, cells: Cells) -> None:
+        self.score_cells(plan, cells, cells.on_mean)
+        self.draw_scored_coefficients(plan, cells)
+
+    def draw_scored_coefficients(self, plan: Plan, cells: Cells) -> None:
         eta, n, count = gather(EtaState, plan), len(self.outcomes), len(self.directions.field)
         sums = coefficients.DirectionSums(
             plan.zeros(self.blocks, count, n), plan.zeros(self.blocks, count, count, n, n)
         )
-        self.score_cells(plan, cells, cells.on_mean)
         given = self.layout, self.design, self.directions, cells.expansion(cells.on_mean), eta
         self._share(plan, coefficients.measure_directions, *given, sums)
         prior, beta = self.beta_prior, plan.state["beta"]
@@ -248,10 +285,14 @@ class Sampler:
         for name, add_calls in self.steps():
             sweep.step(name)
             add_calls(sweep, cells)
-        self.weigh_cells(mu, cells)
-        self._draw_noise(mu, cells, "mu", everywhere=True)
-        self._share(mu, noise.add_effects, self.layout, state["root_epsilon"], cells.noise, cells.mean)
+        self.plan_mu(mu, cells)
         return Plans(sweep, mu, cells)
+
+    def plan_mu(self, plan: Plan, cells: Cells) -> None:
+        """Leaves a draw of mu in `cells.mean`, for every cell."""
+        self.weigh_cells(plan, cells)
+        self._draw_noise(plan, cells, "mu", everywhere=True)
+        self._share(plan, noise.add_effects, self.layout, plan.state["root_epsilon"], cells.noise, cells.mean)
 
     def _share(self, plan: Plan, kernel: Callable[..., None], *arguments: Any) -> None:
         plan.share(kernel, [0, self.blocks], self.outcomes, *arguments)

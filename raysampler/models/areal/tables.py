@@ -2,15 +2,18 @@
 
 from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from raysampler.analysis.figures.draws import estimate, settings_of
 from raysampler.errors import InputError
 from raysampler.models.areal import derived
+from raysampler.models.areal.settings import INTERCEPT
 from raysampler.readers import ReadOptions, match_ids, read_table
 
 Level = Annotated[float, "The probability of the intervals."]
+_MEASURES = {"normal": ("mean", "difference"), "poisson": ("rate", "risk ratio"), "binomial": ("odds", "odds ratio")}
 
 
 def estimates(run: xr.DataTree, *, level: Level = 0.9) -> pd.DataFrame:
@@ -22,13 +25,14 @@ def estimates(run: xr.DataTree, *, level: Level = 0.9) -> pd.DataFrame:
 def change(
     run: xr.DataTree,
     *,
-    start: Annotated[int | None, "The earlier time; by default the first with data."] = None,
-    end: Annotated[int | None, "The later time; by default the last with data."] = None,
+    start: Annotated[int | str | None, "The earlier time; by default the first with data."] = None,
+    end: Annotated[int | str | None, "The later time; by default the last with data."] = None,
     level: Level = 0.9,
 ) -> pd.DataFrame:
     """The change in each area's mean between two times, and the probability that it rose."""
     measured = derived.measured_times(run).tolist()
-    start, end = measured[0] if start is None else start, measured[-1] if end is None else end
+    start = measured[0] if start is None else derived.time_of(run, start)
+    end = measured[-1] if end is None else derived.time_of(run, end)
     changes = _interval(derived.change(run, start, end), level).rename(positive="probability_of_increase")
     return _by_area(run, changes.expand_dims(start=[start], end=[end]), "start", "end", "outcome")
 
@@ -39,6 +43,17 @@ def totals(run: xr.DataTree, *, weights: derived.WeightsOption = None, level: Le
         raise InputError("Totals need `weights`: a table of the run's area column, weight and optionally group.")
     sums = _interval(derived.totals(run, **read_weights(run, weights)), level).drop_vars("positive")
     return sums.to_dataframe(["group", "time", "outcome"]).reset_index()
+
+
+def coefficients(run: xr.DataTree, *, level: Level = 0.9) -> pd.DataFrame:
+    """The effect of one unit of each predictor as given: a difference, a risk ratio or an odds ratio."""
+    family, transform = derived.family_of(run), settings_of(run)["transform"]
+    base, effect = _MEASURES[family]
+    effects = _interval(derived.coefficients(run), level).drop_vars("positive")
+    table = effects.to_dataframe(["outcome", "predictor"]).reset_index()
+    measure = np.where(table["predictor"] == INTERCEPT, f"{base} where all predictors are 0", effect)
+    table.insert(2, "measure", np.char.add(measure, f", on the {transform} scale" * (transform != "none")))
+    return table
 
 
 def read_weights(run: xr.DataTree, source: Any) -> dict[str, pd.Series]:

@@ -19,6 +19,11 @@ class Transform:
     def back(self, z: np.ndarray) -> np.ndarray:
         return np.exp(z) - self.offset if self.name == "log" else z**2 if self.name == "sqrt" else z
 
+    def log_slope(self, y: np.ndarray) -> np.ndarray:
+        """log d forward(y) / dy, which is infinite for the square root of 0."""
+        with np.errstate(divide="ignore"):
+            return -self.forward(y) if self.name == "log" else -np.log(4 * y) / 2 if self.name == "sqrt" else 0 * y
+
     def mean(self, mu: Any, variance: Any) -> Any:
         """The mean in original units of units that are N(mu, variance) on the model's scale."""
         if self.name == "log":

@@ -1,0 +1,78 @@
+"""What `check` and `run` say that they understood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from raysampler.models.areal.data import Survey
+from raysampler.models.areal.families import Counts, Estimates, Family
+from raysampler.models.areal.settings import ArealSettings
+from raysampler.models.areal.sweep import Sampler
+from raysampler.readers.ids import counted, listed
+
+
+def describe_data(survey: Survey, family: Family, sampler: Sampler, s: ArealSettings) -> list[str]:
+    graph, times, filled, measured = survey.graph, survey.times, sampler.occupied, ~np.isnan(survey.rows.y).all(axis=1)
+    lines = [
+        *survey.notes,
+        f"{counted(len(graph), 'area')} in {counted(len(survey.regions), 'region')}, swept as "
+        f"{counted(sampler.blocks, 'block')} in {counted(len(sampler.colour_start) - 1, 'colour')}",
+        f"{counted(len(times), 'step')} from {times[0]} to {times[-1]}" if s.time else "no time: a spatial model",
+        f"{counted(measured.sum(), family.noun)} in {filled.sum():,} of the {filled.size:,} area-steps",
+    ]
+    if blank := (~measured).sum():
+        lines.append(f"{counted(blank, 'row')} left out for having no outcome")
+    for what, labels in (
+        ("areas", graph.ids[~filled[sampler.position].any(axis=1)]),
+        ("steps", times[~filled.any(axis=0)]),
+    ):
+        if len(labels):
+            lines.append(f"{what} with no {family.noun}s, estimated from the rest: {listed(labels)}")
+    for m, (name, column) in enumerate(zip(s.outcomes, survey.rows.y.T, strict=True)):
+        lines.append(
+            f"outcome {name}: {np.nanmin(column):.4g} to {np.nanmax(column):.4g}, {(column == 0).sum():,} zeros, "
+            f"{np.isnan(column[measured]).sum():,} missing{_likelihood(survey, family, s, m)}"
+        )
+    predictors = survey.predictors
+    for name, values in predictors.columns.items():
+        traits = ["by area and step" if (values != values[:, :1]).any() else "constant in time"]
+        traits += ["standardised"] * s.standardize
+        if name in predictors.levels:
+            reference, *others = predictors.levels[name]
+            lines.append(f"predictor {name}: {listed(others)} against {reference}, {', '.join(traits)}")
+        else:
+            lines.append(f"predictor {name}: {values.min():.4g} to {values.max():.4g}, {', '.join(traits)}")
+    lines.append(f"varying by area: {listed(s.varying) or 'nothing'}")
+    dynamics = "AR(1) in time" if s.dynamics == "ar1" else "a random walk in time"
+    car = "a Leroux CAR" if s.car == "leroux" else "a proper CAR"
+    return [*lines, f"u: {car} in space, {dynamics}; {'with' if s.noise else 'no'} independent noise"]
+
+
+def describe_priors(priors: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    return [
+        f"prior {name}: " + ", ".join(f"{key} {_brief(value)}" for key, value in prior.items())
+        for name, prior in priors.items()
+    ]
+
+
+def _likelihood(survey: Survey, family: Family, s: ArealSettings, m: int) -> str:
+    seen = ~np.isnan(survey.rows.y[:, m])
+    y, size, name = (
+        survey.rows.y[seen, m],
+        survey.rows.size[seen, m],
+        s.size_columns[m] if s.size_columns else "1 a row",
+    )
+    if isinstance(family, Counts):
+        how = f"binomial out of {name}" if family.binomial else f"Poisson with exposure {name}"
+        return f", {how}, at an overall rate of {y.sum() / size.sum():.4g}"
+    if isinstance(family, Estimates):
+        return f", with standard errors {name} of {size.min():.4g} to {size.max():.4g}"
+    offset = survey.transform.offset[m]
+    return {"none": "", "sqrt": ", modelled as its square root", "log": f", modelled as log(y + {offset:.4g})"}[
+        s.transform
+    ]
+
+
+def _brief(value: Any) -> str:
+    return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value:.4g}"

@@ -1,0 +1,214 @@
+"""What a row of the observations is, given mu: a unit, a direct estimate or a count.
+
+`size` is a row's standard error, exposure or trials. Like y it is (rows, M), but units need none. y is NaN
+where missing.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, gammaln, logit, xlogy
+
+from raysampler.contract.model import Draw
+from raysampler.models.areal.kernels.fixed import sum_by
+from raysampler.models.areal.priors import Spread, measure_spread
+from raysampler.models.areal.transform import Transform
+
+_MOST_EVENTS = 1e18  # NumPy draws no larger Poisson, which a wide prior can ask for
+
+
+class Rows(NamedTuple):
+    area: np.ndarray
+    step: np.ndarray
+    y: np.ndarray
+    size: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(*(column[rows] for column in self))
+
+    def mu(self, draw: Draw) -> np.ndarray:
+        return np.asarray(draw["mu"], float)[self.step, self.area]
+
+
+class Direct(NamedTuple):
+    """Each group's number of rows, and its estimate from them alone, with NaN where they are too few."""
+
+    rows: np.ndarray
+    mean: np.ndarray
+    se: np.ndarray
+
+
+class Family(ABC):
+    noun: str
+    needs: tuple[str, ...] = ("mu",)
+
+    @abstractmethod
+    def draw(self, rows: Rows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+        """New values (rows, M) in original units. Those that were missing mean nothing."""
+
+    @abstractmethod
+    def log_densities(self, rows: Rows, draw: Draw) -> np.ndarray:
+        """Each row's, on the model's scale."""
+
+    @abstractmethod
+    def direct(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
+        """In original units."""
+
+    def direct_for_mu(self, rows: Rows, group: np.ndarray, groups: int) -> Direct | None:
+        """On mu's scale, where that is another."""
+        return None
+
+    def spread(self, rows: Rows, cell: np.ndarray) -> Spread:
+        """The data's scale, for default priors and starts."""
+        return measure_spread(rows.y, rows.area, cell)
+
+
+@dataclass(frozen=True)
+class Units(Family):
+    transform: Transform
+    noun = "unit"
+    needs = ("mu", "sigma_delta")
+
+    def draw(self, rows: Rows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+        return self.transform.back(draw_units(rng, draw["mu"], draw["sigma_delta"], rows.area, rows.step))
+
+    def log_densities(self, rows: Rows, draw: Draw) -> np.ndarray:
+        residual, covariance = self.transform.forward(rows.y) - rows.mu(draw), draw["sigma_delta"][rows.area]
+        total = np.zeros(len(residual))
+        for m in range(residual.shape[1]):  # each outcome given the measured ones before it
+            seen, variance = ~np.isnan(rows.y[:, m]), covariance[:, m, m]
+            surprise = np.where(seen, residual[:, m], 0)
+            total -= (seen * np.log(2 * np.pi * variance) + surprise**2 / variance) / 2
+            gain = covariance[:, :, m] * (seen / variance)[:, None]
+            residual = residual - gain * surprise[:, None]
+            covariance = covariance - gain[:, :, None] * covariance[:, None, m]
+        return total
+
+    def direct(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
+        count, mean, variance = summarise_groups(group, rows.y, groups)
+        return Direct(count, mean, np.sqrt(variance / np.maximum(count, 1)))
+
+    def direct_for_mu(self, rows: Rows, group: np.ndarray, groups: int) -> Direct | None:
+        return None if self.transform.name == "none" else self.direct(self._forward(rows), group, groups)
+
+    def spread(self, rows: Rows, cell: np.ndarray) -> Spread:
+        return super().spread(self._forward(rows), cell)
+
+    def _forward(self, rows: Rows) -> Rows:
+        return rows._replace(y=self.transform.forward(rows.y))
+
+
+class Estimates(Family):
+    noun = "estimate"
+
+    def draw(self, rows: Rows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+        return rows.mu(draw) + rows.size * rng.standard_normal(rows.size.shape)
+
+    def log_densities(self, rows: Rows, draw: Draw) -> np.ndarray:
+        z = (rows.y - rows.mu(draw)) / rows.size
+        return -np.nansum(z**2 + np.log(2 * np.pi * rows.size**2), axis=1) / 2
+
+    def direct(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
+        count, weighted, precision = _sums(rows, group, groups, rows.y / rows.size**2, rows.size**-2.0)
+        return Direct(count, weighted / precision, precision**-0.5)
+
+
+@dataclass(frozen=True)
+class Counts(Family):
+    binomial: bool
+    noun = "row"
+
+    def rate(self, mu: np.ndarray) -> np.ndarray:
+        return expit(mu) if self.binomial else np.exp(np.minimum(mu, 700))
+
+    def variance(self, rate: np.ndarray) -> np.ndarray:
+        """Of the events in one trial, or one unit of exposure."""
+        return rate * (1 - rate) if self.binomial else rate
+
+    def draw(self, rows: Rows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+        rate, size = self.rate(rows.mu(draw)), np.nan_to_num(rows.size)
+        if self.binomial:
+            return rng.binomial(size.astype(np.int64), rate).astype(float)
+        return rng.poisson(np.minimum(size * np.minimum(rate, 1e200), _MOST_EVENTS)).astype(float)
+
+    def log_densities(self, rows: Rows, draw: Draw) -> np.ndarray:
+        mu = rows.mu(draw)
+        partition = np.logaddexp(0, mu) if self.binomial else self.rate(mu)
+        return np.nansum(rows.y * mu - rows.size * partition + self.log_constant(rows), axis=1)
+
+    def log_constant(self, rows: Rows) -> np.ndarray:
+        y, size = rows.y, rows.size
+        return (gammaln(size + 1) - gammaln(size - y + 1) if self.binomial else xlogy(y, size)) - gammaln(y + 1)
+
+    def deviance(self, y: np.ndarray, expected: np.ndarray, size: np.ndarray) -> np.ndarray:
+        rest = xlogy(size - y, (size - y) / (size - expected)) if self.binomial else expected - y
+        return 2 * (xlogy(y, y / expected) + rest)
+
+    def totals(self, rows: Rows, group: np.ndarray, groups: int) -> list[np.ndarray]:
+        """Each group's rows, events and size."""
+        return _sums(rows, group, groups, rows.y, rows.size)
+
+    def direct(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
+        count, events, size = self.totals(rows, group, groups)
+        variance = self.variance(events / size)
+        return Direct(count, events / size, np.sqrt(np.where(variance > 0, variance, np.nan) / size))
+
+    def direct_for_mu(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
+        count, rate, se = self.direct(rows, group, groups)
+        rate = np.where(se > 0, rate, np.nan)
+        return Direct(count, logit(rate) if self.binomial else np.log(rate), se / self.variance(rate))
+
+    def spread(self, rows: Rows, cell: np.ndarray) -> Spread:
+        """A log or a logit has no units, so the total is 1. Rates that hardly change get finer default priors."""
+        cells, first, which = np.unique(cell, return_index=True, return_inverse=True)
+        _, events, size = self.totals(rows, which, len(cells))
+        mu, total = shrunk_link(np.nan_to_num(events), np.nan_to_num(size), self.binomial), np.ones(size.shape[1])
+        _, means, _ = summarise_groups(rows.area[first], np.where(size > 0, mu, np.nan), rows.area.max() + 1)
+        seen = (size > 0).sum(axis=0)
+        freedom = seen - np.isfinite(means).sum(axis=0)
+        within = np.where(size > 0, (mu - means[rows.area[first]]) ** 2, 0).sum(axis=0) / np.maximum(freedom, 1)
+        within = np.where((freedom >= 10) & (within > 1e-12), np.minimum(within, 1), 0.5)
+        rate = overall_rate(np.nan_to_num(events), np.nan_to_num(size), self.binomial)
+        return Spread(logit(rate) if self.binomial else np.log(rate), total, within, within)
+
+
+def overall_rate(events: np.ndarray, size: np.ndarray, binomial: bool) -> np.ndarray:
+    """Of each outcome, the last axis, with half an event added."""
+    events, size = (values.reshape(-1, values.shape[-1]).sum(axis=0) for values in (events, size))
+    return (events + 0.5) / (size + 1 if binomial else np.where(size > 0, size, 1))
+
+
+def shrunk_link(events: np.ndarray, size: np.ndarray, binomial: bool) -> np.ndarray:
+    """The log or logit of each rate, shrunk to its outcome's by the worth of one event, or of one failure if rarer."""
+    rate = overall_rate(events, size, binomial)
+    weight = 1 / (np.minimum(rate, 1 - rate) if binomial else rate)
+    return np.log(events + rate * weight) - np.log(size - events + (1 - rate) * weight if binomial else size + weight)
+
+
+def draw_units(
+    rng: np.random.Generator, mu: np.ndarray, sigma_delta: np.ndarray, area: np.ndarray, step: np.ndarray
+) -> np.ndarray:
+    """(units, M) on the model's scale."""
+    factor, y = np.linalg.cholesky(np.asarray(sigma_delta, float)), np.asarray(mu, float)[step, area]
+    for m in range(y.shape[1]):
+        y += factor[area, :, m] * rng.standard_normal((len(y), 1))
+    return y
+
+
+def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The count, mean and sample variance of each outcome in each group, NaN where there are too few units."""
+    seen = ~np.isnan(y)
+    count = sum_by(group, seen, groups)
+    mean = sum_by(group, np.where(seen, y, 0), groups) / np.where(count > 0, count, np.nan)
+    squares = sum_by(group, np.where(seen, y - mean[group], 0) ** 2, groups)
+    return count, mean, squares / np.where(count > 1, count - 1, np.nan)
+
+
+def _sums(rows: Rows, group: np.ndarray, groups: int, *columns: np.ndarray) -> list[np.ndarray]:
+    """The number of rows with a value, and each column's sums over them, which are NaN if there are none."""
+    seen = ~np.isnan(rows.y)
+    count = sum_by(group, seen, groups)
+    sums = (sum_by(group, np.where(seen, column, 0), groups) for column in columns)
+    return [count, *(np.where(count > 0, total, np.nan) for total in sums)]
