@@ -60,6 +60,7 @@ _HOMES = {
     "brooks_gelman": "analysis.brooks_gelman",
     "prior_predictive": "analysis.predictive",
     "posterior_predictive": "analysis.predictive",
+    "compare": "analysis.comparison",
     "validate": "analysis.validation",
     "backtest": "analysis.backtests",
     "study": "analysis.studies.runner",

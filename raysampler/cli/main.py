@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from raysampler import __version__
-from raysampler.cli import analysis, backtest, describe, examples, report, runs
+from raysampler.cli import analysis, backtest, compare, describe, examples, report, runs
 from raysampler.cli.own_options import with_own_options
 from raysampler.cli.process import guarded
 from raysampler.errors import InputError, SamplingError
@@ -41,7 +41,7 @@ for command in (examples.demo, examples.init, describe.check, *runs.COMMANDS, an
     app.command()(command)
 app.command(cls=with_own_options(report.report_options))(report.report)
 app.command(cls=with_own_options())(report.table)
-for command in (analysis.export, analysis.validate, backtest.backtest, analysis.study):
+for command in (analysis.export, compare.compare, analysis.validate, backtest.backtest, analysis.study):
     app.command()(command)
 app.command(cls=with_own_options(examples.simulate_options))(examples.simulate)
 

@@ -147,6 +147,11 @@ class Notes(Protocol):
         """What a reader of a summary or export of these variables (all, if empty) must know, such as their scale."""
 
 
+class Transforms(Protocol):
+    def log_jacobian(self, run: xr.DataTree) -> Mapping[str, np.ndarray]:
+        """What each `log_likelihood` variable gains, by observation, as a density of the data in their own units."""
+
+
 class Derives(Protocol):
     def derived(self, run: xr.DataTree) -> Mapping[str, Callable[[xr.DataTree], xr.DataArray]]:
         """Quantities that are not stored, by name, as functions that give their draws from a run."""
