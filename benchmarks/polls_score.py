@@ -27,9 +27,8 @@ def main() -> None:
     table = table.loc[actual.index].assign(actual=actual, last_polls=last, error=table["share"] - actual)
 
     polled = table.dropna()
-    print(
-        f"RMSE in points: {100 * np.sqrt((table['error'] ** 2).mean()):.2f}, with a mean error of {100 * table['error'].mean():+.2f}"
-    )
+    error = 100 * table["error"]
+    print(f"RMSE in points: {np.sqrt((error**2).mean()):.2f}, with a mean error of {error.mean():+.2f}")
     print(f"Where polled ({len(polled)}): {100 * np.sqrt((polled['error'] ** 2).mean()):.2f}, and for the mean of each")
     print(f"pollster's last poll {100 * np.sqrt(((polled['last_polls'] - polled['actual']) ** 2).mean()):.2f}")
     covered = table["actual"].between(table["lower"], table["upper"])

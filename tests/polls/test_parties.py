@@ -166,6 +166,12 @@ def with_noisier_partners(step):
     return broken
 
 
+def with_stale_scores(step):
+    return lambda design, state, evidence, *rest: step(
+        design, state, evidence._replace(score=evidence.score.copy()), *rest
+    )
+
+
 def forgetting(name):
     def breaker(step):
         def broken(design, state, *rest):
@@ -182,6 +188,7 @@ def forgetting(name):
     "owner, step, breaker",
     [
         (walks, "draw_direction", with_more_df),
+        long(walks, "draw_direction", with_stale_scores),
         long(walks, "draw_h", with_more_df),
         long(poll_errors, "draw_house_effects", forgetting("extra_sd")),
         long(poll_errors, "draw_extra_sd", forgetting("house")),

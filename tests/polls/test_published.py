@@ -130,7 +130,8 @@ def test_one_row_a_poll(read):
     assert polls.first_day.tolist() == [0, 0, 0, 5] and polls.day.tolist() == [1, 3, 3, 5]
     assert polls.share == pytest.approx([0.5, 48 / 88, 1 / 3, 0.5]) and sizes(model) == [400, 800, 600, 600]
     for line in (
-        "6 rows make 4 polls. Dropped 1 row of a less preferred population, and averaged 2 tied rows into 1.",
+        "6 rows make 4 polls. Dropped 1 row of a less preferred population",
+        "averaged 2 tied rows into 1.",
         "Dropped 1 row whose 'who' is not in `prefer` (LV - Democrat).",
         "Dropped 1 row before start",
         "Sample size 600 for 1 poll with no 'n': the median",
@@ -140,6 +141,24 @@ def test_one_row_a_poll(read):
         assert line in said(model)
     assert "duplicates" not in said(model) and "likely duplicates" in said(read(PUBLISHED, **COLUMNS))
     assert sizes(read(PUBLISHED, **COLUMNS, **CHOICE, default_n=250))[2] == 250
+
+
+def test_questions_with_different_parties_are_not_averaged(read):
+    rows = "|".join(f"2020-10-01,Acme,LV,900,{shares}" for shares in ("52,48,", "46,43,9", "44,43,11"))
+    model = read(f"date,pollster,who,n,A,B,C|{rows}", {}, support=["A", "B", "C"], **CHOICE)
+    assert Polls.from_inputs(model.inputs)._data.polls.share[0] == pytest.approx([0.45, 0.43, 0.1, 0.02])
+
+
+def test_a_party_that_is_large_elsewhere_may_be_zero_in_a_unit(read):
+    text = "unit,date,n,A,B|N,2020-10-01,900,40,30|N,2020-10-02,900,41,30|S,2020-10-02,900,0,50"
+    assert read(text, support=["A", "B"])._data.polls.share[2].tolist() == [0, 0.5, 0.5]
+
+
+def test_duplicates_with_no_pollster_get_a_warning_among_named_polls(read):
+    named = "".join(f"|2020-10-0{day},Acme,900,47" for day in range(1, 5))
+    assert "likely duplicates" in said(
+        read(f"date,pollster,n,support{named}|2020-10-05,,800,47|2020-10-05,,800,48", {})
+    )
 
 
 def test_a_poll_is_known_from_the_day_it_is_published(read):
@@ -206,6 +225,8 @@ EXPECTING = {"fundamentals": "f", "fundamentals_sd": "sd"}
         (SIDES | {"fundamentals": "lean"}, "Give both"),
         (SIDES | EXPECTING | {"units": UNITS["units"].assign(f=0.5, sd=0.03)}, "polls are in percent"),
         (SIDES | EXPECTING | {"units": UNITS["units"].assign(f=50, sd=[3, None, 3])}, "row 1.*above 0"),
+        (SIDES | EXPECTING | {"units": UNITS["units"].assign(f=50, sd=0.03)}, "percentage points"),
+        (SIDES | EXPECTING | {"units": UNITS["units"].assign(f=50, sd=300)}, "too wide"),
         (SIDES | {"known": table("date,a,b|2020-10-01,50,50")}, "no column 'unit'"),
         (SIDES | {"known": table("date,unit,a,b|2016-10-01,N,50,50")}, "Set start = 2016-10-01"),
         (SIDES | {"known": table("date,unit,a,b|2020-10-01,N,50,50|2020-10-01,N,51,49")}, "row 1.*already"),

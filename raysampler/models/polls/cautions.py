@@ -19,7 +19,7 @@ def _noisy_polls(run: xr.DataTree) -> list[str]:
     sampling = np.nanmedian(run["observed_data"]["standard_error"].to_numpy(), axis=0).reshape(-1)
     if "typical" in run["constant_data"]:
         typical = run["constant_data"]["typical"]
-        extra = extra * 2 * np.sqrt(typical * (1 - typical)).to_numpy()
+        extra = extra * 2 * np.sqrt((typical * (1 - typical)).to_numpy())
         whose = [f" for {party}" for party in typical["party"].to_numpy()]
     return [
         f"The non-sampling sd{whose[at]} is {100 * extra[at]:.1f} points, {extra[at] / sampling[at]:.1f} times "

@@ -48,7 +48,7 @@ def _of_outcomes(make: Callable[[Outcomes, float], pd.DataFrame]) -> ResultTable
         first_divisor: Annotated[float | None, "Sainte-Laguë's first divisor, such as 1.2."] = None,
         coalitions: Annotated[dict[str, Any] | None, "Groups of parties, as in left=A+B,right=C+D."] = None,
     ) -> pd.DataFrame:
-        rules = {"threshold": threshold, "allocation": allocation, "first_divisor": first_divisor}
+        rules: dict[str, Any] = {"threshold": threshold, "allocation": allocation, "first_divisor": first_divisor}
         outcomes = Outcomes(run, polling_error=polling_error, given=given, seats=seats, coalitions=coalitions, **rules)
         return make(outcomes, level)
 
@@ -156,7 +156,8 @@ def outcomes_table(outcomes: Outcomes, level: float) -> pd.DataFrame:
     draws = as_draws(outcomes)
     count = min(draws.sizes["outcome"], max(_MOST_CELLS // draws["share"][0].size, 1))
     draws = draws.isel(outcome=np.sort(np.random.default_rng(0).permutation(draws.sizes["outcome"])[:count]))
-    several, columns = len(outcomes.units) > 1, {}
+    several = len(outcomes.units) > 1
+    columns: dict[str, np.ndarray] = {}
     for party in outcomes.parties if outcomes.rules.several else [None]:
         own, of = (draws, "") if party is None else (draws.sel(party=party), f" of {party}")
         columns |= {f"seats{of}": own["seats"].to_numpy()} if "seats" in own else {}

@@ -108,7 +108,7 @@ def _rows(
     shares.check_results(table, settings, 100.0 if found["shares"] == "percent" else 1.0)
     rows[_result_names(settings)] = shares.results_of(table, settings.results)
     if settings.population:
-        rows = repeats.merge(rows, ["size", *_result_names(settings)], notes)
+        rows = repeats.merge(rows, _result_names(settings), notes)
     if unsized := int(rows["size"].isna().sum()):
         if unsized == len(rows) and not settings.default_n:
             raise InputError(f"{table.origin}: no poll has a '{settings.n}'. State a sample size as `default_n`.")

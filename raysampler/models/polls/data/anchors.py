@@ -11,6 +11,7 @@ from raysampler.readers import Table, read_table
 from raysampler.readers.ids import counted
 
 EXACT_SD = 1e-5  # of a known result: far below its rounding, and far above that of the filters' arithmetic
+_NARROWEST = 0.2  # points: fundamentals' sds that are all below this are fractions
 
 
 def read_known(settings: PollsSettings) -> Table:
@@ -58,10 +59,16 @@ def fundamentals(table: Table, settings: PollsSettings, day: int) -> Anchors:
         mean, sd, sd_name = means[:, position], sds[:, position], sd_names[position % len(sd_names)]
         refuse(table, (mean < 0) | (mean > whole), name, f"is outside 0 to {whole:g}, the polls' scale. Correct it.")
         refuse(table, ~np.isnan(mean) & ~(sd > 0), sd_name, f"must be above 0 wherever '{name}' is given.")
+        refuse(table, sd >= whole / 2, sd_name, f"is too wide for a share of 0 to {whole:g}. Use the polls' scale.")
     given = ~np.isnan(means).all(1)
     if not given.any():
         raise InputError(f"{table.origin}: '{names[0]}' is empty. Fill it in, or remove `fundamentals`.")
     _check_scale(table, means, names[0], whole)
+    if whole > 1 and np.nanmax(sds) < _NARROWEST:
+        raise InputError(
+            f"{table.origin}: '{sd_names[0]}' is under {_NARROWEST} throughout, but the polls are in percent. Give "
+            "it in percentage points; an exact result belongs in `known`."
+        )
     share, variance = means[given] / whole, np.where(np.isnan(means), np.nan, (sds / whole) ** 2)[given]
     if settings.parties:
         share, variance = (np.pad(part, ((0, 0), (0, 1)), constant_values=np.nan) for part in (share, variance))

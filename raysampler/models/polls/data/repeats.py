@@ -50,18 +50,25 @@ def refuse_row_per_candidate(table: Table, rows: pd.DataFrame, settings: PollsSe
         )
 
 
-def merge(rows: pd.DataFrame, measures: list[str], notes: list[str]) -> pd.DataFrame:
-    """One row a poll: the mean of its rows that come first in `prefer`. Rows with no pollster stay apart."""
+def merge(rows: pd.DataFrame, results: list[str], notes: list[str]) -> pd.DataFrame:
+    """One row a poll: the mean of its rows that come first in `prefer`. Rows with no pollster stay apart.
+
+    Shares of different lists of parties have no mean, so of tied rows only those with the longest list count.
+    """
+    measures = ["size", *results]
     alone = np.where(rows["pollster"] == UNNAMED, rows.index, -1)
     rows = rows.assign(poll=rows.groupby([*ONE_POLL, alone]).ngroup()).sort_values(measures)
     best = rows[rows["rank"] == rows.groupby("poll")["rank"].transform("min")]
+    reported = best[results].notna()
+    lists = reported.groupby(results).ngroup() + len(best) * reported.sum(axis=1)
+    best = best[lists == lists.groupby(best["poll"]).transform("max")]
     polls = best.groupby("poll")
     merged = best.assign(**polls[measures].transform("mean"), released=polls["released"].transform("max"))
     merged = merged.drop_duplicates("poll")
     notes.append(
         f"One row a poll: {counted(len(rows), 'row')} make {counted(len(merged), 'poll')}. "
-        f"Dropped {counted(len(rows) - len(best), 'row')} of a less preferred population, and averaged "
-        f"{counted(polls.size()[polls.size() > 1].sum(), 'tied row')} into {(polls.size() > 1).sum():,}."
+        f"Dropped {counted(len(rows) - len(best), 'row')} of a less preferred population or shorter list, "
+        f"and averaged {counted(polls.size()[polls.size() > 1].sum(), 'tied row')} into {(polls.size() > 1).sum():,}."
     )
     return merged
 
@@ -69,7 +76,7 @@ def merge(rows: pd.DataFrame, measures: list[str], notes: list[str]) -> pd.DataF
 def warnings(table: Table, rows: pd.DataFrame) -> list[str]:
     """Signs that polls in order of time, which are fitted as independent, share respondents."""
     named, lines = rows[rows["pollster"] != UNNAMED], []
-    repeated = named.duplicated(ONE_POLL) if len(named) else rows.duplicated([*ONE_POLL, "size"])
+    repeated = rows.duplicated([*ONE_POLL, "size"]) | (rows.duplicated(ONE_POLL) & (rows["pollster"] != UNNAMED))
     if repeated.any():
         lines.append(
             f"Warning: likely duplicates, each fitted as a poll: {counted(repeated.sum(), 'row')} with the unit, dates "

@@ -86,7 +86,9 @@ def edge_variances(table: Table, series: np.ndarray, share: np.ndarray, sizes: n
     """For polls in order of time: the variance that one with a share of 0 or 1 takes from those around it."""
     edge, distance = (share == 0) | (share == 1), np.minimum(share, 1 - share)
     text = "makes a share of exactly 0 or 1, unlike the polls around it. Correct it, or leave it empty."
-    refuse(table, edge & _far_from_zero(series, distance[:, None])[:, 0], column, text)
+    few = np.bincount(series)[series] < 3  # too few to outvote one
+    usual = np.where(few, np.median(distance), _nearby(series, distance[:, None], "median")[:, 0])
+    refuse(table, edge & (usual >= _NEVER_ZERO), column, text)
     table.note(f"the variance of {counted(edge.sum(), 'poll')} with a share of 0 or 1 is that of nearby polls' share")
     expected = np.maximum(_nearby(series, distance[:, None], "mean")[:, 0], SMALLEST_SHARE)
     return expected * (1 - expected) / sizes
@@ -100,7 +102,8 @@ def several_parties(
     A variance is taken at the mean of nearby polls. At the poll's own share, a low reading would count for more than
     a high one, and a zero would be exact.
     """
-    if (gaps := (shares == 0) & _far_from_zero(series, shares) & (np.nansum(shares, axis=1) > 0)[:, None]).any():
+    large = _nearby(series, shares, "median") >= _NEVER_ZERO
+    if (gaps := (shares == 0) & large & (np.nansum(shares, axis=1) > 0)[:, None]).any():
         table.note(f"{counted(gaps.sum(), 'zero')} read as not reported, as nearby polls give that party 10% or more")
         shares = np.where(gaps, np.nan, shares)
     if over := int((np.nansum(shares, axis=1) > 1 + 1e-9).sum()):
@@ -133,9 +136,3 @@ def typical_shares(shares: np.ndarray, settings: PollsSettings, origin: str) -> 
 def _nearby(series: np.ndarray, values: np.ndarray, statistic: str) -> np.ndarray:
     windows = pd.DataFrame(values).groupby(series).rolling(NEARBY, center=True, min_periods=1)
     return windows.agg(statistic).droplevel(0).sort_index().to_numpy()
-
-
-def _far_from_zero(series: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """By the median of nearby polls, or of all where a series has too few to outvote one."""
-    few = (np.bincount(series)[series] < 3)[:, None]
-    return np.where(few, pd.DataFrame(values).median().to_numpy(), _nearby(series, values, "median")) >= _NEVER_ZERO

@@ -15,7 +15,7 @@ _MOST_DAYS = 400  # more than a panel has room for
 
 def trends(support: xr.DataArray, polls: xr.Dataset, where: str, level: float) -> Figure:
     """A panel a party, from one series' draws and polls."""
-    days = style.evenly(np.arange(support.sizes["time"]), _MOST_DAYS)
+    days: list[int] = style.evenly(np.arange(support.sizes["time"]), _MOST_DAYS)
     found = estimate(100 * support.isel(time=days), level)
     figure, axes = panels(found.sizes["party"], 3, 2.1, sharex=True)
     for at, one in enumerate(axes):
