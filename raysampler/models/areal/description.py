@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from raysampler.models.areal.data import Survey
-from raysampler.models.areal.families import Counts, Estimates, Family
+from raysampler.models.areal.families import Counts, Family, Units
 from raysampler.models.areal.settings import ArealSettings
 from raysampler.models.areal.sweep import Sampler
 from raysampler.readers.ids import counted, listed
@@ -57,22 +57,16 @@ def describe_priors(priors: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
 
 def _likelihood(survey: Survey, family: Family, s: ArealSettings, m: int) -> str:
-    seen = ~np.isnan(survey.rows.y[:, m])
-    y, size, name = (
-        survey.rows.y[seen, m],
-        survey.rows.size[seen, m],
-        s.size_columns[m] if s.size_columns else "1 a row",
-    )
+    if isinstance(family, Units):
+        log = f", modelled as log(y + {survey.transform.offset[m]:.4g})"
+        return {"none": "", "sqrt": ", modelled as its square root", "log": log}[s.transform]
+    seen, name = ~np.isnan(survey.rows.y[:, m]), s.size_columns[m] if s.size_columns else "1 a row"
+    y, size = survey.rows.y[seen, m], survey.rows.size[seen, m]
     if isinstance(family, Counts):
         how = f"binomial out of {name}" if family.binomial else f"Poisson with exposure {name}"
         return f", {how}, at an overall rate of {y.sum() / size.sum():.4g}"
-    if isinstance(family, Estimates):
-        return f", with standard errors {name} of {size.min():.4g} to {size.max():.4g}"
-    offset = survey.transform.offset[m]
-    return {"none": "", "sqrt": ", modelled as its square root", "log": f", modelled as log(y + {offset:.4g})"}[
-        s.transform
-    ]
+    return f", with standard errors {name} of {size.min():.4g} to {size.max():.4g}"
 
 
 def _brief(value: Any) -> str:
-    return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value:.4g}"
+    return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value + 0.0:.4g}"  # never -0
