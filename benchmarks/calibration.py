@@ -20,12 +20,16 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--thin", type=int, default=SAMPLING["thin"])
     parser.add_argument("--output", type=Path, default="calibration-results")
+    parser.add_argument(
+        "--model", nargs="*", default=[], help="options of the calibration case, such as family=poisson"
+    )
     parser.add_argument("--address")
     parser.add_argument("--no-ray", action="store_true")
     options = parser.parse_args()
     uniform, sampling = True, {"seed": options.seed, "thin": options.thin}
     for kind in options.kinds:
         keys = {"task": "calibrate", "kind": kind, "datasets": options.datasets, "sampling": sampling}
+        keys |= {"model": dict(option.split("=") for option in options.model)} if options.model else {}
         table = study(keys, options.output / kind, ray=not options.no_ray, address=options.address)
         print(f"{kind}\n{as_text(table)}\n", flush=True)
         uniform &= table["uniform"].all()
