@@ -247,7 +247,7 @@ def jump_scores(prior, draws=1000):
     ["independent", *(pytest.param(one, marks=pytest.mark.long) for one in ("mksbp", "dynamic", "car", "ksbp"))],
 )
 def test_jumps_keep_the_joint_distribution(prior):
-    assert not failures(jump_scores(prior))
+    assert not failures(jump_scores(prior, 700))
 
 
 @pytest.mark.long

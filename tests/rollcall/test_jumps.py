@@ -39,7 +39,7 @@ def test_a_stages_weight_is_the_ratio_of_densities_times_the_jacobian():
 
 
 @pytest.mark.parametrize("prior", ["independent", pytest.param("mksbp", marks=pytest.mark.long)])
-@pytest.mark.parametrize("count", [1, 2, 8])
+@pytest.mark.parametrize("count", [1, pytest.param(2, marks=pytest.mark.long), 8])
 def test_chains_find_three_features_from_any_start(prior, count):
     tables = Rollcall.simulate(np.random.default_rng(0), seats=100, rollcalls=150, years=2, features=3).inputs.tables
     model = Rollcall(**tables, covariates=["party"], prior=prior, features=8, start_features=count)

@@ -31,7 +31,7 @@ class Sampler:
     switch_period = 25
     """Sweeps between updates of b, which take a pass over the votes of their own."""
     jump_period = 250
-    """Sweeps between jumps after the warm-up, at which they take about a sixth of the time."""
+    """Sweeps between jumps after the warm-up. They are costly, and on many votes seldom accepted."""
     searches = (20, 50, 110, 230, 470)
     """The sweeps that search for the number of features, if they fall in the first half of the warm-up."""
 
