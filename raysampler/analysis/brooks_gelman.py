@@ -65,7 +65,10 @@ def brooks_gelman(
             "multivariate": ("length", factors[:, 0], covered),
             "multivariate_coda": ("length", factors[:, 1], covered),
         },
-        {"length": ends, "parameter": np.array([label for one in chosen for label in parameter_labels(one)], object)},
+        {
+            "length": ends,
+            "parameter": np.array([label for one in chosen for label in parameter_labels(one, readable=False)], object),
+        },
     )
 
 

@@ -34,8 +34,8 @@ class Estimates:
     def __len__(self) -> int:
         return parameter_count(self.variable)
 
-    def table(self, positions: np.ndarray) -> pd.DataFrame:
-        index = pd.Index(parameter_labels(self.variable, positions), name="parameter")
+    def table(self, positions: np.ndarray, readable: bool = False) -> pd.DataFrame:
+        index = pd.Index(parameter_labels(self.variable, positions, readable), name="parameter")
         return pd.DataFrame({name: column[positions] for name, column in self.columns.items()}, index)
 
     def spans(self) -> Iterator[np.ndarray]:
@@ -62,7 +62,7 @@ class Summary:
             shown = np.arange(min(len(one), most))
             if len(one) > most:
                 shown[-1] += np.argmin(np.nan_to_num(one.columns["ess_bulk"][most - 1 :]))
-            parts.append(one.table(shown))
+            parts.append(one.table(shown, readable=True))
         return pd.concat(parts)
 
 

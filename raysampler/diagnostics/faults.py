@@ -44,7 +44,8 @@ def separated_chain(series: np.ndarray) -> np.ndarray:
         return np.full(count, -1)
     batches = series[:, :, length % _BATCHES :].reshape(count, chains, _BATCHES, -1).mean(axis=3, dtype=float)
     means, wander, variance = batches.mean(axis=2), batches.var(axis=2, ddof=1), series.var(axis=2, dtype=float)
-    steady = (wander <= _STEADY * variance) | (np.ptp(series, axis=2) == 0)
+    still = np.ptp(series, axis=2) == 0  # beside chains that move, such a chain is only stuck
+    steady = np.where(still, still.all(axis=1, keepdims=True), wander <= _STEADY * variance)
     ends = np.column_stack([np.where(steady, sign * means, np.inf).argmin(axis=1) for sign in (1, -1)])
     level, spread, error = (np.take_along_axis(each, ends, axis=1) for each in (means, variance, wander / _BATCHES))
     apart = (level[:, 1] - level[:, 0]) ** 2 > np.maximum(spread.max(axis=1), 8**2 * error.sum(axis=1))

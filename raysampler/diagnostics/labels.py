@@ -17,9 +17,9 @@ def axis_labels(variable: xr.DataArray, dim: str, readable: bool = True) -> list
     return [str(value) for value in values]
 
 
-def parameter_labels(variable: xr.DataArray, positions: np.ndarray | None = None) -> list[str]:
-    """The labels of every parameter, or of those at `positions` in a flattened draw."""
-    axes = [np.array(axis_labels(variable, dim), object) for dim in parameter_dims(variable)]
+def parameter_labels(variable: xr.DataArray, positions: np.ndarray | None = None, readable: bool = True) -> list[str]:
+    """The labels of every parameter, or of those at `positions` in a flattened draw. Tables for programs keep ids."""
+    axes = [np.array(axis_labels(variable, dim, readable), object) for dim in parameter_dims(variable)]
     name = str(variable.name)
     if not axes:
         return [name]

@@ -104,7 +104,7 @@ def test_bad_questions_are_refused(run, name, options, message):
 
 
 def test_labels_have_names_and_ids_still_find_them(run):
-    assert rs.summary(run["posterior"]["position"][:, :, :1]).index.tolist() == ["position[A (Red) 2001, 1]"]
+    assert rs.summary(run["posterior"]["position"][:, :, :1]).index.tolist() == ["position[101/2001, 1]"]
     assert plots.traces(run, ["ideal[101/2001, 1]"]).axes[0].get_title("left") == "ideal[A (Red) 2001, 1]"
     members = chamber()["members"].assign(name=["A", *NAMES[:9]])
     labels = Rollcall(**chamber(calls=2) | {"members": members}).coords()["member_label"][1]

@@ -42,7 +42,7 @@ def _fit_row(model: Model, cell: Cell) -> dict[str, Any]:
         row |= _recovery(posterior, cell.truth)
     for name in cell.settings.variables:
         draws = posterior[name].values.reshape(verdict.chains * verdict.draws, -1).astype(np.float64)
-        for label, column in zip(parameter_labels(posterior[name]), draws.T, strict=True):
+        for label, column in zip(parameter_labels(posterior[name], readable=False), draws.T, strict=True):
             row |= {f"mean of {label}": float(column.mean()), f"sd of {label}": float(column.std())}
     return row
 
