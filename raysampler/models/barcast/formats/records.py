@@ -12,6 +12,8 @@ import pandas as pd
 from raysampler.errors import InputError
 from raysampler.models.barcast.formats.columns import other_times, record_columns, with_years
 from raysampler.models.barcast.formats.grids import is_grid, read_grid
+from raysampler.models.barcast.formats.lipd import is_lipd, read_lipd
+from raysampler.models.barcast.formats.noaa import with_noaa_header
 from raysampler.models.barcast.formats.seasons import month_columns, read_months, seasonal_means
 from raysampler.models.barcast.formats.tucson import is_tucson, read_tucson
 from raysampler.readers.files import File
@@ -58,12 +60,15 @@ def read_records(source: Any, name: str, options: ReadOptions, sites: Any = None
 
 
 def _long(source: Any, name: str, options: ReadOptions, span: str | None) -> Table:
+    if is_lipd(source):
+        return read_lipd(source, name, options, span)
     source = opened(source, name, options)
     if is_grid(source):
         return read_grid(source, name, options)
     if isinstance(source, File) and is_tucson(source):
         return read_tucson(source, options)
-    return _from_table(find_table(source, name, options, _WANTED), name, span)
+    table = _from_table(find_table(source, name, options, _WANTED), name, span)
+    return with_noaa_header(table, source) if isinstance(source, File) else table
 
 
 def _from_table(table: Table, name: str, span: str | None) -> Table:
