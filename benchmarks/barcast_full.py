@@ -35,16 +35,20 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=2500, help="the ceiling for each chain")
     parser.add_argument("--start", type=int, default=1400)
     parser.add_argument("--prewhiten", action="store_true")
+    parser.add_argument("--proxy-model", choices=["paper", "calibrated"], default="paper")
     parser.add_argument("--no-ray", action="store_true")
     options = parser.parse_args()
 
     tables = {"instrumental": options.folder / "instrumental.csv", "proxies": options.folder / "proxies.csv.gz"}
-    sampling = {"chains": options.chains, "warmup": 24, "draws": options.draws, "until": {"rhat": 1.01, "ess": 400}}
+    warmup = 24 if options.proxy_model == "paper" else 150
+    sampling = {"chains": options.chains, "warmup": warmup, "draws": options.draws, "until": {"rhat": 1.01, "ess": 400}}
     finished, began = Event(), time.perf_counter()
     with ThreadPoolExecutor(1) as pool:
         memory = pool.submit(peak_memory, finished)
         try:
-            model = rs.Barcast(**tables, start=options.start, prewhiten=options.prewhiten)
+            model = rs.Barcast(
+                **tables, start=options.start, prewhiten=options.prewhiten, proxy_model=options.proxy_model
+            )
             run = rs.sample(model, options.store, **sampling, seed=1, precision="float32", ray=not options.no_ray)
         finally:
             finished.set()

@@ -20,8 +20,9 @@ COLUMNS = ["mean", "lower", "upper"]
 
 
 def barcast(model: rs.Barcast, withheld: pd.DataFrame, draws: int) -> np.ndarray:
+    warmup = 150 if "proxy_model" in model.inputs.settings else 24
     with tempfile.TemporaryDirectory() as folder:
-        run = rs.sample(model, f"{folder}/run.zarr", chains=2, warmup=24, draws=draws, ray=False, progress=False)
+        run = rs.sample(model, f"{folder}/run.zarr", chains=2, warmup=warmup, draws=draws, ray=False, progress=False)
         print(model.headline(run))
         field = run["posterior"]["field"].sel(time=np.unique(withheld.year), site=withheld.site.unique()).load()
         noise = run["posterior"]["tau2_instrumental"].to_numpy()
@@ -78,6 +79,7 @@ def main() -> None:
     parser.add_argument("--start", type=int, default=1850, help="the first year fitted")
     parser.add_argument("--types", nargs="+", help="the proxy types to use; by default all")
     parser.add_argument("--prewhiten", action="store_true")
+    parser.add_argument("--proxy-model", choices=["paper", "calibrated"], default="paper")
     parser.add_argument("--draws", type=int, default=200, help="for each of two chains")
     options = parser.parse_args()
 
@@ -85,7 +87,13 @@ def main() -> None:
     proxies = proxies[proxies.proxy_type.isin(options.types)] if options.types else proxies
     kept = instrumental[instrumental.year >= options.split]
     withheld = instrumental[instrumental.year.between(options.start, options.split - 1)].reset_index(drop=True)
-    model = rs.Barcast(instrumental=kept, proxies=proxies, start=options.start, prewhiten=options.prewhiten)
+    model = rs.Barcast(
+        instrumental=kept,
+        proxies=proxies,
+        start=options.start,
+        prewhiten=options.prewhiten,
+        proxy_model=options.proxy_model,
+    )
     as_fitted = model.observed().query("group != 'instrumental'")
     predictions = {
         "calibration mean": regress(kept, pd.DataFrame(index=np.unique(instrumental.year)), withheld)[0],

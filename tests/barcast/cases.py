@@ -32,7 +32,7 @@ def keys(years=8, seed=0, **more):
 
 def with_knot_sampler(model):
     """Use the sampler of large predictive processes on a small one."""
-    model._sampler = KnotSampler(model._sampler.records, model._sampler.space, model._prior)
+    model._form.sampler = KnotSampler(model._form.sampler.records, model._form.sampler.space, model._form.prior)
     return model
 
 
@@ -87,3 +87,17 @@ class Dense:
     def posterior(self):
         gain = np.linalg.solve(self.marginal, self.observe @ self.covariance).T
         return self.mean + gain @ self.residual, self.covariance - gain @ self.observe @ self.covariance
+
+
+def calibrated_keys(name="plain", years=8, **more):
+    """`awkward` adds knots, shallow samples, a record of two- and three-year means, and years beyond the data."""
+    given = keys(years, proxy_model="calibrated", priors=simulation.CALIBRATED_PRIORS)
+    if name == "one site":
+        given = {key: given[key] for key in given.keys() - {"targets"}}
+        given |= {key: given[key].drop(columns=["lon", "lat"]) for key in ("instrumental", "proxies")}
+    if name == "awkward":
+        means = pd.DataFrame({"year": [-2, 1, 3], "length": [2, 3, 2], "value": [0.3, -0.2, 0.5]})
+        means = means.assign(site="mud", lon=-103, lat=42, proxy_type="TRW", sample_depth=[1, 4, 4])
+        given |= {"proxies": pd.concat([given["proxies"], means], ignore_index=True), "span": "length"}
+        given |= {"knot_sites": KNOTS, "weight_by_sample_depth": True, "start": -4, "end": years - 2}
+    return given | more

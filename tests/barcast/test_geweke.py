@@ -15,7 +15,7 @@ from tests.barcast.cases import variant
 
 def drifts(name):
     model = variant(name, years=6)
-    prior, sampler = model._prior, model._sampler
+    prior, sampler = model._form.prior, model._form.sampler
     positions = np.array([prior.draw(np.random.default_rng(seed)) for seed in range(200)])
     centre, root = positions.mean(0), 0.85 * np.linalg.cholesky(np.cov(positions.T))
     if name == "linear":  # given the knots the scalars are far tighter than their prior, and would seldom move

@@ -17,13 +17,15 @@ SWEEP = Sweep(1, 0, 1)
 
 
 def somewhere(model, alpha=0.6):
-    position = model._prior.draw(np.random.default_rng(3))
+    position = model._form.prior.draw(np.random.default_rng(3))
     position[0] = logit(alpha)
-    return position, model._prior.unpack(position).named()
+    return position, model._form.prior.unpack(position).named()
 
 
 def log_likelihood(model, position, state=None):
-    return model._sampler.log_densities(state or {}, SWEEP, position[None])[0] - model._prior.log_density(position)
+    return model._form.sampler.log_densities(state or {}, SWEEP, position[None])[0] - model._form.prior.log_density(
+        position
+    )
 
 
 def field_moments(model, position, monkeypatch):
@@ -40,8 +42,8 @@ def field_moments(model, position, monkeypatch):
     def draw(on):
         stream.update(next=0, on=on)
         state = {"position": position, "log_density": 0.0}
-        if isinstance(model._sampler, KnotSampler):
-            model._sampler.draw_field(state, SWEEP, 1)
+        if isinstance(model._form.sampler, KnotSampler):
+            model._form.sampler.draw_field(state, SWEEP, 1)
         return model.record(state, SWEEP, ["field"])["field"].ravel()
 
     with monkeypatch.context() as patch:
@@ -78,9 +80,9 @@ def test_shared_factors_and_late_sites_leave_the_field_exact(monkeypatch):
     position, draw = somewhere(model, 0.25)
     for fast, dense in zip(field_moments(model, position, monkeypatch), Dense(model, draw).posterior(), strict=True):
         np.testing.assert_allclose(fast, dense, atol=1e-9)
-    used = model._sampler._latest.at[position.tobytes()].filter
+    used = model._form.sampler._latest.at[position.tobytes()].filter
     assert np.unique(used._source).size < 70
-    assert model._sampler._pattern.reach(0.25, vector_ar.TOLERANCE)[5] < model._sampler.records.sites
+    assert model._form.sampler._pattern.reach(0.25, vector_ar.TOLERANCE)[5] < model._form.sampler.records.sites
 
 
 def test_likelihood_given_knot_paths(monkeypatch):
@@ -107,7 +109,7 @@ def test_one_site_and_a_zero_slope():
     model, located = Barcast(**tables), Barcast(**{name: t.assign(lon=0, lat=0) for name, t in tables.items()})
     position, _ = somewhere(model)
     position[-1] = 0.0
-    dense = Dense(located, model._prior.unpack(position).named())
+    dense = Dense(located, model._form.prior.unpack(position).named())
     assert log_likelihood(model, position) == pytest.approx(dense.log_likelihood(), abs=1e-8)
 
 
@@ -115,7 +117,7 @@ def test_prior_density():
     model = variant("exact")
 
     def by_scipy(position):
-        draw = model._prior.unpack(position).named()
+        draw = model._form.prior.unpack(position).named()
         positive = np.hstack([draw[name] for name in ("sigma2", "phi", "tau2_instrumental", "tau2_proxy")])
         normals = np.hstack([draw["mu"], draw["beta0"] + 0.7 * draw["beta1"], draw["beta1"]])
         return (
@@ -124,8 +126,8 @@ def test_prior_density():
             + stats.norm([0.3, 0.2, 0.2, 1, 1], [0.5, 0.5, 0.5, 0.25, 0.25]).logpdf(normals).sum()
         )
 
-    positions = [model._prior.draw(np.random.default_rng(seed)) for seed in range(5)]
-    assert np.ptp([model._prior.log_density(x) - by_scipy(x) for x in positions]) < 1e-10
+    positions = [model._form.prior.draw(np.random.default_rng(seed)) for seed in range(5)]
+    assert np.ptp([model._form.prior.log_density(x) - by_scipy(x) for x in positions]) < 1e-10
 
 
 def test_proposals_follow_their_stated_density():

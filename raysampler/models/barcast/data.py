@@ -10,6 +10,7 @@ from raysampler.models.barcast.formats.records import read_records
 from raysampler.models.barcast.places import named, read_places
 from raysampler.models.barcast.settings import Settings
 from raysampler.readers import Table, read_table
+from raysampler.readers.ids import listed
 
 ONLY_TYPE = "proxy"
 _LONG_GAP = 100  # years; an empty stretch is suspect if longer than this and than half the years with data
@@ -22,10 +23,14 @@ def read_tables(settings: Settings) -> tuple[dict[str, pd.DataFrame], range, lis
         "instrumental": read_records(
             settings.instrumental, "instrumental", settings.reading, settings.instrumental_sites
         ),
-        "proxies": read_records(settings.proxies, "proxies", settings.reading, settings.proxy_sites),
+        "proxies": read_records(settings.proxies, "proxies", settings.reading, settings.proxy_sites, settings.span),
     }
     located = _have_coordinates(settings, *sources.values())
     notes: list[str] = []
+    if settings.span is not None:
+        sources["proxies"] = _with_spans(sources["proxies"], settings.span)
+    if settings.anomalies is not None:
+        sources["instrumental"] = _as_anomalies(sources["instrumental"], *settings.anomalies, notes)
     tables = {name: _within_years(table, settings, notes) for name, table in sources.items()}
     frames = {name: _read_series(table, located) for name, table in tables.items()}
     years = _years(settings, list(tables.values()))
@@ -54,13 +59,53 @@ def _have_coordinates(settings: Settings, *tables: Table) -> bool:
     return not lacking
 
 
+def _with_spans(table: Table, column: str) -> Table:
+    """With a whole number of years as every row's span, and no two spans of a record overlapping."""
+    if not table.has("span"):
+        raise InputError(f"{table.origin} has no column '{column}'. Correct model.span, or remove it.")
+    span = np.nan_to_num(table.parsed("span"), nan=1.0)
+    for row in np.flatnonzero((span < 1) | (span > _MAX_PADDING) | (span != np.rint(span)))[:1]:
+        raise table.error(row, f"{column} is {span[row]:g}. Give a whole number of years, from 1 to {_MAX_PADDING:,}.")
+    site, year = table.factor("site")[0], table.integers("year")
+    order = np.lexsort((year, site))
+    for at in np.flatnonzero((np.diff(site[order]) == 0) & (np.diff(year[order]) < span[order][1:]))[:1]:
+        before, row = order[at : at + 2]
+        text = f"the {span[row]:g} years that end in {year[row]} overlap the record's value for {year[before]}."
+        raise table.error(row, f"{text} Shorten its {column}: `year` is the last year of a span.")
+    return table.with_column("span", span)
+
+
+def _as_anomalies(table: Table, first: int, last: int, notes: list[str]) -> Table:
+    """Less each record's mean over those years, which need not be among the years fitted."""
+    (site, labels), year, value = table.factor("site"), table.integers("year"), table.numbers("value")
+    within = (year >= first) & (year <= last)
+    counts = np.bincount(site[within], minlength=len(labels))
+    if not counts.all():
+        raise InputError(
+            f"{table.origin}: {listed(labels[counts == 0], 5)} lack any value from {first} to {last}. Widen "
+            "model.anomalies, or leave those records out."
+        )
+    notes.append(f"instruments are anomalies from each record's mean over {first} to {last}")
+    if (few := counts < (min(last, year.max()) - max(first, year.min()) + 1) / 2).any():
+        notes.append(f"warning: {listed(labels[few], 5)} have values in under half of those years")
+    ordered = np.flatnonzero(within)[
+        np.argsort(year[within], kind="stable")
+    ]  # so that no sum depends on the rows' order
+    return table.with_column("value", value - (np.bincount(site[ordered], value[ordered]) / counts)[site])
+
+
+def _first_years(table: Table) -> np.ndarray:
+    """The first year of each value's span."""
+    return table.integers("year") - (table.integers("span") - 1 if table.has("span") else 0)
+
+
 def _within_years(table: Table, settings: Settings, notes: list[str]) -> Table:
     year = table.integers("year")
     first, last = (
-        year.min() if settings.start is None else settings.start,
+        _first_years(table).min() if settings.start is None else settings.start,
         year.max() if settings.end is None else settings.end,
     )
-    inside = (year >= first) & (year <= last)
+    inside = (_first_years(table) >= first) & (year <= last)
     if not inside.any():
         raise InputError(
             f"{table.origin} runs from {year.min()} to {year.max()}, outside the years fitted. Change start or end."
@@ -91,7 +136,8 @@ def _read_series(table: Table, located: bool) -> pd.DataFrame:
 def _years(settings: Settings, tables: list[Table]) -> range:
     columns = [table.integers("year") for table in tables]
     present, counts = np.unique(np.concatenate(columns), return_counts=True)
-    for gap in np.flatnonzero(np.diff(present) > max(_LONG_GAP, present.size / 2)):
+    longest = max(int((year - _first_years(table)).max()) for table, year in zip(tables, columns, strict=True))
+    for gap in np.flatnonzero(np.diff(present) - longest > max(_LONG_GAP, present.size / 2)):
         early = counts[: gap + 1].sum() < counts[gap + 1 :].sum()
         before, after = present[gap : gap + 2]
         key, stray, nearest = ("start", before, after) if early else ("end", after, before)
@@ -99,7 +145,7 @@ def _years(settings: Settings, tables: list[Table]) -> range:
             table, year = next(pair for pair in zip(tables, columns, strict=True) if stray in pair[1])
             text = f"year {stray} is {abs(stray - nearest):,} years from the rest of the data, at {nearest}."
             raise table.error(np.argmax(year == stray).item(), f"{text} Correct it, or set `{key}` if it is right.")
-    first = present[0] if settings.start is None else settings.start
+    first = min(_first_years(table).min() for table in tables) if settings.start is None else settings.start
     last = present[-1] if settings.end is None else settings.end
     if max(present[0] - first, last - present[-1]) > _MAX_PADDING:
         raise InputError(
@@ -111,6 +157,8 @@ def _years(settings: Settings, tables: list[Table]) -> range:
 
 def _prepare_proxies(frame: pd.DataFrame, table: Table, settings: Settings, notes: list[str]) -> pd.DataFrame:
     frame["proxy_type"] = table.labels("proxy_type") if table.has("proxy_type") else ONLY_TYPE
+    if settings.span is not None:
+        frame["span"] = table.integers("span")
     if settings.weight_by_sample_depth:
         frame["sample_depth"] = _read_depths(frame, table, notes)
     if not settings.standardize:
@@ -145,8 +193,10 @@ def _read_depths(frame: pd.DataFrame, table: Table, notes: list[str]) -> pd.Seri
 
 
 def _check_overlap(instrumental: pd.DataFrame, proxies: pd.DataFrame, origin: str) -> None:
-    for name, year in proxies.groupby("proxy_type", sort=False).year:
-        if not year.isin(instrumental.year).any():
+    measured = np.unique(instrumental.year)
+    for name, rows in proxies.groupby("proxy_type", sort=False):
+        year = rows.year
+        if (measured.searchsorted(year, "right") == measured.searchsorted(year - rows.get("span", 1), "right")).all():
             which = "proxies" if len(year) == len(proxies) else f"proxies of type '{name}'"
             raise InputError(
                 f"{origin}: the {which} ({year.min()} to {year.max()}) never overlap the instruments "

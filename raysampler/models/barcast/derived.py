@@ -56,6 +56,15 @@ def running_mean(series: xr.DataArray, years: int) -> xr.DataArray:
     return series.rolling(time=years, center=True).mean().isel(time=complete)
 
 
+def decade_means(series: xr.DataArray) -> xr.DataArray:
+    """Each draw's mean over each whole decade fitted, labelled by its first year: 1600 is 1600 to 1609."""
+    means = running_mean(series, min(10, series.sizes["time"]))
+    means = means.assign_coords(time=means["time"] - 5)
+    if series.sizes["time"] < 10 or not (whole := (means["time"] % 10 == 0).to_numpy()).any():
+        raise InputError("The years fitted hold no whole decade, such as 1900 to 1909.")
+    return means.isel(time=whole)
+
+
 def bands(series: xr.DataArray, level: float = 0.9) -> xr.Dataset:
     """The mean with two bands: `lower` to `upper` holds `level` of each year's draws, and `simultaneous_lower` to
     `simultaneous_upper` holds `level` of whole paths."""

@@ -15,7 +15,8 @@ class Design:
     """Stored sites are in the user's order. The samplers have their own, which no name or order of rows affects.
 
     `sites` has site, lon, lat, role and area_weight; `series` a row for each instrumental or proxy record.
-    `order` lists the stored sites in the samplers' order, and `rank` is its inverse.
+    `order` lists the stored sites in the samplers' order, and `rank` is its inverse. Each row of `records` has its
+    series as `record`, the years that it averages as `span`, and its `source_row` in the two tables end to end.
     """
 
     def __init__(self, tables: dict[str, pd.DataFrame], years: range, settings: Settings) -> None:
@@ -50,7 +51,8 @@ class Design:
         by_year = np.lexsort((value, weight, kind, site, year))
         columns = [column[by_year] for column in (year, site, kind, weight, value)]
         self.records = Records(len(years), int(site.max()) + 1, 1 + len(self.types), *columns)
-        self.record = record[by_year]
+        self.record, self.source_row = record[by_year], rows.index.to_numpy()[by_year]
+        self.span = rows.span.fillna(1).to_numpy(np.int64)[by_year] if "span" in rows else np.ones(len(rows), np.int64)
 
     def find(self, table: pd.DataFrame) -> np.ndarray:
         """The stored site of each row's lon and lat."""

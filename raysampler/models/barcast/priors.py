@@ -67,10 +67,9 @@ class Prior:
 
 def fill_priors(stated: Priors, design: Design) -> Priors:
     """`stated` with every default written out, and the proxies' priors under `by_type` in the order of the types."""
-    for name in stated.by_type.keys() - set(design.types):
-        raise InputError(f"model.priors.by_type names '{name}', which is no proxy type. {suggest(name, design.types)}")
+    check_types(stated, design)
     records = design.records
-    means, sds = _moments(records)
+    means, sds = moments(records)
     mu = stated.mu or Normal(mean=means[0], sd=5 * sds[0])
     sigma2 = stated.sigma2 or InverseGamma(shape=1, scale=sds[0] ** 2 / 2)
     by_type = {}
@@ -89,16 +88,21 @@ def fill_priors(stated: Priors, design: Design) -> Priors:
         mu=mu,
         alpha=stated.alpha,
         sigma2=sigma2,
-        phi=stated.phi or InverseGamma(shape=1, scale=0.1 / _radius(design)),
+        phi=stated.phi or InverseGamma(shape=1, scale=0.1 / radius(design)),
         tau2_instrumental=stated.tau2_instrumental or InverseGamma(shape=1, scale=sds[0] ** 2 / 50),
         by_type=by_type,
     )
 
 
+def check_types(stated: Priors, design: Design) -> None:
+    for name in stated.by_type.keys() - set(design.types):
+        raise InputError(f"model.priors.by_type names '{name}', which is no proxy type. {suggest(name, design.types)}")
+
+
 def first_guess(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """A rough position, with each slope from a regression on the nearest instrument, and each scalar's unit."""
     records, points = design.records, unit_vectors(design.places)
-    means, sds = _moments(records)
+    means, sds = moments(records)
     nearby = np.full(records.value.size, np.nan)
     for rows in np.split(np.arange(nearby.size), np.flatnonzero(np.diff(records.year)) + 1):
         gauges, proxies = rows[records.kind[rows] == 0], rows[records.kind[rows] > 0]
@@ -111,18 +115,18 @@ def first_guess(design: Design) -> tuple[np.ndarray, np.ndarray]:
         x, y = nearby[rows] - nearby[rows].mean(), records.value[rows] - means[kind]
         slopes.append(x @ y / (x @ x + sds[0] ** 2))
         noises.append(0.7 * sds[kind] ** 2 * np.median(records.weight[rows]))
-    logs = np.log([0.7 * sds[0] ** 2, 0.5 / _radius(design), *noises])
+    logs = np.log([0.7 * sds[0] ** 2, 0.5 / radius(design), *noises])
     return np.concatenate([[-0.5], logs, means, slopes]), np.concatenate(
         [np.ones(1 + logs.size), sds, sds[1:] / sds[0]]
     )
 
 
-def _moments(records: Records) -> tuple[np.ndarray, np.ndarray]:
+def moments(records: Records) -> tuple[np.ndarray, np.ndarray]:
     values = [records.value[records.kind == kind] for kind in range(records.kinds)]
     return np.array([each.mean() for each in values]), np.array([each.std() or 1.0 for each in values])
 
 
-def _radius(design: Design) -> float:
+def radius(design: Design) -> float:
     """The root mean square distance of the sites with data from their centre, in km."""
     return EARTH_RADIUS_KM * math.sqrt(unit_vectors(design.places[: design.records.sites]).var(axis=0).sum()) or 1.0
 

@@ -1,11 +1,11 @@
 """The run-file keys of the barcast model."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import PositiveFloat, PositiveInt, field_validator, model_validator
 
 from raysampler.contract.base import ModelSettings
-from raysampler.contract.priors import InverseGamma, Normal, Uniform
+from raysampler.contract.priors import Beta, InverseGamma, Normal, Uniform
 from raysampler.settings import Section
 
 
@@ -15,7 +15,28 @@ class Intercept(Normal):
     at: float = 0.0
 
 
+class Pool(Section):
+    """The priors of the mean and the variance of something that differs between the records of a type."""
+
+    mean: Normal
+    variance: InverseGamma
+
+
+class RecordPriors(Section):
+    """The calibrated model's priors for a type's records."""
+
+    level: Normal | None = None
+    response: Pool | None = None
+    memory: Pool | None = None
+    log_variance: Pool | None = None
+    correlation: Beta | None = None
+    local_share: Beta | None = None
+    phi_shared: InverseGamma | None = None
+    slow_variance: InverseGamma | None = None
+
+
 class ProxyPriors(Section):
+    records: RecordPriors | None = None
     beta0: Intercept | None = None
     beta1: Normal | None = None
     tau2_proxy: InverseGamma | None = None
@@ -28,6 +49,7 @@ class Priors(ProxyPriors):
     sigma2: InverseGamma | None = None
     phi: InverseGamma | None = None
     tau2_instrumental: InverseGamma | None = None
+    slow_variance: InverseGamma | None = None
     by_type: dict[str, ProxyPriors] = {}
 
     @field_validator("alpha")
@@ -65,6 +87,9 @@ class Settings(ModelSettings):
     knot_sites: Any = None
     start: int | None = None
     end: int | None = None
+    proxy_model: Literal["paper", "calibrated"] = "paper"
+    anomalies: tuple[int, int] | None = None
+    span: str | None = None
     standardize: bool = True
     prewhiten: bool = False
     weight_by_sample_depth: bool = False
@@ -78,4 +103,25 @@ class Settings(ModelSettings):
             raise ValueError("give knots (a number to choose) or knot_sites (a table of places), not both.")
         if self.prewhiten and not self.standardize:
             raise ValueError("prewhiten works on standardised records. Remove it, or set standardize = true.")
+        if self.anomalies and self.anomalies[0] > self.anomalies[1]:
+            raise ValueError("anomalies must be [first year, last year]. Swap them.")
+        return self
+
+    @model_validator(mode="after")
+    def _suit_the_proxy_model(self) -> Self:
+        stated = [self.priors, *self.priors.by_type.values()]
+        if self.proxy_model == "paper":
+            given = {"span": self.span is not None, "priors.slow_variance": self.priors.slow_variance}
+            for key in (
+                key for key, used in (given | {"priors.records": any(p.records for p in stated)}).items() if used
+            ):
+                raise ValueError(f'{key} needs proxy_model = "calibrated". Add that, or remove {key}.')
+            return self
+        if self.priors.initial:
+            raise ValueError("the calibrated model starts from its stationary distribution. Remove priors.initial.")
+        if self.prewhiten:
+            raise ValueError("the calibrated model learns each record's memory. Remove prewhiten.")
+        for old, new in ("beta0", "level"), ("beta1", "response"), ("tau2_proxy", "log_variance"):
+            if any(getattr(each, old) for each in stated):
+                raise ValueError(f"in the calibrated model each record has its own {old}. State priors.records.{new}.")
         return self

@@ -30,6 +30,21 @@ CALIBRATION_PRIORS = {
     "beta1": {"mean": 1, "sd": 0.25},
 }
 
+CALIBRATED_PRIORS = {
+    **{name: CALIBRATION_PRIORS[name] for name in ("mu", "sigma2", "phi", "tau2_instrumental")},
+    "alpha": {"low": 0.05, "high": 0.8},
+    "slow_variance": {"shape": 6, "scale": 5},
+    "records": {
+        "slow_variance": {"shape": 6, "scale": 5},
+        "level": {"mean": 0.2, "sd": 0.5},
+        "response": {"mean": {"mean": 0.8, "sd": 0.2}, "variance": {"shape": 6, "scale": 0.4}},
+        "correlation": {"a": 4, "b": 2},
+        "memory": {"mean": {"mean": 0.3, "sd": 0.15}, "variance": {"shape": 6, "scale": 0.1}},
+        "log_variance": {"mean": {"mean": 0.1, "sd": 0.3}, "variance": {"shape": 6, "scale": 0.5}},
+        "phi_shared": {"shape": 6, "scale": 0.004},
+    },
+}
+
 
 def layout(rng: np.random.Generator, sites: int, proxies: int, years: int) -> dict[str, Any]:
     """Tables over North America. Instruments start in the later half, with gaps; proxies start in the earlier."""

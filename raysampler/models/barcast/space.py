@@ -1,12 +1,28 @@
 """The spatial covariance of a year's shocks. Sites with data come first in every array here."""
 
-from typing import NamedTuple
+import copy
+import math
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.linalg import lapack
 
-from raysampler.models.barcast.scalars import Scalars
 from raysampler.spatial.distances import great_circle
+
+_DIFFERENCE = 1e-6  # in log phi
+
+
+class HasShocks(Protocol):
+    @property
+    def sigma2(self) -> float: ...
+
+    @property
+    def phi(self) -> float: ...
+
+
+class Shocks(NamedTuple):
+    sigma2: float
+    phi: float
 
 
 class Root(NamedTuple):
@@ -22,13 +38,25 @@ class ExactSpace:
     def __init__(self, places: np.ndarray) -> None:
         self._distances = great_circle(places, places)
 
-    def covariance(self, scalars: Scalars, sites: int) -> np.ndarray:
+    def covariance(self, scalars: HasShocks, sites: int) -> np.ndarray:
         """Among the first `sites`."""
         return scalars.sigma2 * np.exp(-scalars.phi * self._distances[:sites, :sites])
 
-    def root(self, scalars: Scalars) -> Root:
+    def root(self, scalars: HasShocks) -> Root:
         sites = len(self._distances)
         return Root(np.linalg.cholesky(self.covariance(scalars, sites)), np.zeros(sites))
+
+    def among(self, sites: np.ndarray) -> Self:
+        """The same process at these sites, which may repeat."""
+        chosen = copy.copy(self)
+        chosen._distances = self._distances[np.ix_(sites, sites)]
+        return chosen
+
+    def correlation(self, phi: float) -> tuple[np.ndarray, np.ndarray]:
+        """The correlations, and their derivative by log phi."""
+        exponent = -phi * self._distances
+        correlation = np.exp(exponent)
+        return correlation, correlation * exponent
 
 
 class PredictiveSpace:
@@ -36,23 +64,36 @@ class PredictiveSpace:
 
     def __init__(self, places: np.ndarray, knots: np.ndarray) -> None:
         self.knots, self.knot_count = ExactSpace(knots), len(knots)
-        self._distances = great_circle(places, knots)
+        self._distances, self._sites = great_circle(places, knots), np.arange(len(places))
 
-    def whitener(self, scalars: Scalars) -> np.ndarray:
+    def whitener(self, scalars: HasShocks) -> np.ndarray:
         """Turns rows of values at the knots into independent standard normals, when multiplied on their right."""
         return lapack.dtrtri(self.knots.root(scalars).basis, lower=True)[0].T
 
-    def part(self, scalars: Scalars, sites: slice, whitener: np.ndarray) -> Root:
+    def part(self, scalars: HasShocks, sites: slice, whitener: np.ndarray) -> Root:
         basis = np.exp(-scalars.phi * self._distances[sites]) @ (scalars.sigma2 * whitener)
         return Root(basis, np.maximum(scalars.sigma2 - np.einsum("ik,ik->i", basis, basis), 0.0))
 
-    def covariance(self, scalars: Scalars, sites: int) -> np.ndarray:
+    def covariance(self, scalars: HasShocks, sites: int) -> np.ndarray:
         """Among the first `sites`."""
         basis, remainder = self.part(scalars, slice(sites), self.whitener(scalars))
         return basis @ basis.T + np.diag(remainder)
 
-    def root(self, scalars: Scalars) -> Root:
+    def root(self, scalars: HasShocks) -> Root:
         return self.part(scalars, slice(None), self.whitener(scalars))
+
+    def among(self, sites: np.ndarray) -> Self:
+        """The same process at these sites, which may repeat. Only `correlation` knows the repeats for one site."""
+        chosen = copy.copy(self)
+        chosen._distances, chosen._sites = self._distances[sites], sites
+        return chosen
+
+    def correlation(self, phi: float) -> tuple[np.ndarray, np.ndarray]:
+        """The correlations, and a difference quotient for their derivative by log phi."""
+        same = self._sites[:, None] == self._sites
+        bases = (self.root(Shocks(1.0, phi * math.exp(shift))).basis for shift in (0.0, _DIFFERENCE))
+        correlation, moved = (np.where(same, 1.0, basis @ basis.T) for basis in bases)
+        return correlation, (moved - correlation) / _DIFFERENCE
 
 
 Space = ExactSpace | PredictiveSpace

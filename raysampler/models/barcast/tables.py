@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from raysampler.models.barcast.derived import bands, extremes, regional_mean, running_mean
+from raysampler.analysis.figures.draws import settings_of
+from raysampler.errors import InputError
+from raysampler.models.barcast.derived import bands, decade_means, extremes, regional_mean, running_mean
 from raysampler.models.barcast.scalars import SHARED
 
 Longitudes = Annotated[tuple[float, float] | None, "The region's west and east edges."]
@@ -30,20 +32,30 @@ def regional_table(
 
 
 def extremes_table(
-    run: xr.DataTree, *, lon: Longitudes = None, lat: Latitudes = None, sites: Sites = None, smooth: Smooth = 1
+    run: xr.DataTree,
+    *,
+    lon: Longitudes = None,
+    lat: Latitudes = None,
+    sites: Sites = None,
+    smooth: Smooth = 1,
+    decades: Annotated[bool, "Compare whole decades, named by their first year."] = False,
 ) -> pd.DataFrame:
-    """Each year's probability of having the warmest and the coldest regional mean."""
-    return (
-        extremes(running_mean(regional_mean(run, lon=lon, lat=lat, sites=sites), smooth)).to_dataframe().reset_index()
-    )
+    """Each year's or decade's probability of having the warmest and the coldest regional mean."""
+    if decades and smooth != 1:
+        raise InputError("Give decades or smooth, not both.")
+    series = regional_mean(run, lon=lon, lat=lat, sites=sites)
+    series = decade_means(series) if decades else running_mean(series, smooth)
+    table = extremes(series).assign(mean=series.mean(("chain", "draw"))).to_dataframe().reset_index()
+    return table.assign(rank=table["mean"].rank(method="min").astype(int))
 
 
 def headline(run: xr.DataTree) -> pd.DataFrame:
-    """The shared scalars, the first slopes, and the regional mean at its extremes, as far as they were kept."""
+    """The shared scalars, the first types' slopes or climate shares, and the regional mean at its extremes, if kept."""
     posterior = run["posterior"]
     draws = {name: posterior[name] for name in SHARED if name in posterior}
-    for name in posterior["proxy_type"].to_numpy()[:2] if "beta1" in posterior else ():
-        draws[f"beta1[{name}]"] = posterior["beta1"].sel(proxy_type=name)
+    by_type = "climate_share" if settings_of(run).get("proxy_model") == "calibrated" else "beta1"
+    for name in posterior["proxy_type"].to_numpy()[:2] if by_type in posterior else ():
+        draws[f"{by_type}[{name}]"] = posterior[by_type].sel(proxy_type=name)
     if "field" in posterior:
         series = regional_mean(run)
         mean = series.mean(("chain", "draw")).to_series()

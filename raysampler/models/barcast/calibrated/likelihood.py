@@ -1,0 +1,170 @@
+"""The likelihood of the filled staircase, with the field and the shared signals integrated out.
+
+The records' signals z[t], less their slow parts, are a stationary AR(1) with coefficient alpha and covariance
+
+    C = sigma2 / (1 - alpha^2) (b b') * K + (l l') * ((1 - local_share) K + local_share K_local) + diag(noise),
+
+where b holds the slopes (1 for an instrument) and l the loadings, whose term is 0 between types. Such a process is the
+same backwards, so e[last] = z[last] and e[t] = (z[t] - alpha z[t+1]) / sqrt(1 - alpha^2) are independent N(0, C).
+With C = L L', a year that has the first k records needs only the first k entries of L^-1 e[t].
+
+The state's `fill` (year, record) is added to the signal. It completes a cell with no value, and holds a cell's
+departure from the mean of its span, and minus the further noise of a shallow sample.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+
+from raysampler.models.barcast.calibrated.parameters import Layout, Parameters
+from raysampler.models.barcast.calibrated.staircase import Staircase
+from raysampler.models.barcast.kernels.memory import forget, forget_backward
+from raysampler.models.barcast.space import Space
+from raysampler.moves.gaussian import cholesky_factor, invert_factor
+
+
+def innovations(signal: np.ndarray, alpha: float) -> np.ndarray:
+    shocks = signal.copy()
+    shocks[:-1] -= alpha * signal[1:]
+    shocks[:-1] *= 1 / math.sqrt(1 - alpha**2)
+    return shocks
+
+
+def whiten(shocks: np.ndarray, whitener: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """L^-1 e for each row e, with 0 outside the staircase. `whitener` is L^-1."""
+    white = blas.dtrmm(1.0, whitener.T, shocks.T, trans_a=1).T
+    white *= inside
+    return white
+
+
+def weigh(white: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """From whitened rows, each year's precision times its innovations."""
+    return blas.dtrmm(1.0, whitener.T, white.T).T
+
+
+def precisions(stairs: Staircase, whitener: np.ndarray) -> np.ndarray:
+    """The diagonal of each year's precision, as (year, record)."""
+    return np.cumsum(whitener**2, axis=0)[stairs.width - 1] * stairs.inside
+
+
+class Covariance(NamedTuple):
+    """C's parts by record: K, its derivative by log phi, and each type's K_local and its mixture of the two."""
+
+    field: np.ndarray
+    field_change: np.ndarray
+    local: list[np.ndarray]
+    shared: list[np.ndarray]
+    slope: np.ndarray
+    total: np.ndarray
+
+
+class Likelihood:
+    def __init__(self, stairs: Staircase, space: Space, layout: Layout) -> None:
+        self.stairs, self.space, self.layout = stairs, space.among(stairs.site), layout
+        self._blocks = [np.ix_(stairs.proxies[own], stairs.proxies[own]) for own in stairs.of_type]
+
+    def covariance(self, given: Parameters, with_field: bool = True) -> Covariance:
+        stairs, slope = self.stairs, self.stairs.by_column(1.0, given.slope)
+        field, change = self.space.correlation(given.phi)
+        total = field * np.outer(given.variance * slope, slope) if with_field else np.zeros(field.shape)
+        local = [np.exp(-phi * apart) for phi, apart in zip(given.phi_shared, stairs.distances, strict=True)]
+        shared = []
+        for own, block, near, share in zip(stairs.of_type, self._blocks, local, given.local_share, strict=True):
+            shared.append((1 - share) * field[block] + share * near)
+            total[block] += shared[-1] * np.outer(given.loading[own], given.loading[own])
+        total.flat[:: len(total) + 1] += stairs.by_column(given.tau2_instrumental, given.noise)
+        return Covariance(field, change, local, shared, slope, total)
+
+    def whitener(self, given: Parameters) -> np.ndarray:
+        return invert_factor(cholesky_factor(self.covariance(given).total))
+
+    def slow_loadings(self, given: Parameters) -> np.ndarray:
+        """(1 + type, record): what each record takes from the slow series."""
+        stairs, loadings = self.stairs, np.zeros((given.slow.shape[1], self.stairs.shape[1]))
+        loadings[0], loadings[1 + stairs.proxy_type, stairs.proxies] = stairs.by_column(1.0, given.slope), given.loading
+        return loadings
+
+    def signal(self, given: Parameters, slow: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The signal before `fill` is added, and the memory's carry. `slow` says whether to remove the slow parts."""
+        departures = self.stairs.values - self.stairs.by_column(given.mu, given.level)
+        if slow:
+            departures -= given.slow[: len(departures)] @ self.slow_loadings(given)
+        return forget(departures, self.stairs.linked, self._gain(given), given.alpha)
+
+    def _gain(self, given: Parameters) -> np.ndarray:
+        return self.stairs.by_column(0.0, given.memory - given.alpha)
+
+    def evaluate(self, position: np.ndarray, fill: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density of the data and `fill`, up to a constant, and its gradient by the position.
+
+        With G the rows of precision times innovations, the gradient by C is (G'G - the sum of the precisions) / 2.
+        """
+        stairs, layout, given = self.stairs, self.layout, self.layout.unpack(position)
+        alpha, kept, parts = given.alpha, 1 - given.alpha**2, self.covariance(given)
+        whitener = invert_factor(cholesky_factor(parts.total))
+        signal, carry = self.signal(given)
+        signal += fill
+        white = whiten(innovations(signal, alpha), whitener, stairs.inside)
+        earlier, steps = np.vdot(white[:-1], white[:-1]), stairs.width[:-1].sum()
+        value = (
+            stairs.length @ np.log(np.diag(whitener)) - (earlier + white[-1] @ white[-1] + steps * math.log(kept)) / 2
+        )
+
+        weighed, counted = weigh(white, whitener), whitener * np.sqrt(stairs.length)[:, None]
+        twice = weighed.T @ weighed - counted.T @ counted
+        weighed[:-1] *= 1 / math.sqrt(kept)
+        pull = -weighed
+        pull[1:] += alpha * weighed[:-1]
+        by_gain, by_decay = forget_backward(pull, carry, stairs.linked, self._gain(given), alpha)
+
+        gradient = self._through_covariance(twice, -given.slow[: len(pull)].T @ pull, parts, position, given)
+        (by_response, by_memory, by_noise), by_level = layout.own(gradient), -pull.sum(axis=0)
+        layout.amplitudes(gradient)[:] = -layout.waves[: len(pull)].T @ (pull @ self.slow_loadings(given).T)
+        gradient[4], gradient[layout.levels] = by_level[stairs.kind == 0].sum(), by_level[stairs.proxies]
+        by_memory[:] = by_gain[stairs.proxies]
+        by_alpha = np.vdot(weighed[:-1], signal[1:]) + alpha * (steps - earlier + 2 * gradient[1]) / kept
+        by_alpha += (by_decay - by_gain)[stairs.proxies].sum()
+        gradient[0] = by_alpha * layout.alpha_change(position[0])
+
+        if stairs.shallow.size:
+            column = stairs.column[stairs.shallow]
+            variance = stairs.by_column(1.0, given.noise)[column] * stairs.excess[stairs.shallow]
+            squares = (stairs.shallow_average @ fill.ravel()) ** 2 / variance
+            value -= (squares + np.log(variance)).sum() / 2
+            by_noise += np.bincount(column, squares - 1, stairs.shape[1])[stairs.proxies] / 2
+
+        # So far the first row is by the signed sd of the common part, and the last by log noise.
+        response, _, log_variance = layout.own(position)
+        by_common, share = by_response * np.exp(log_variance / 2), np.tanh(response)
+        by_response[:] = by_common * (1 - share**2) - 2 * share * by_noise
+        by_noise += by_common * share / 2
+        return value, gradient
+
+    def _through_covariance(
+        self, twice: np.ndarray, by_slow: np.ndarray, parts: Covariance, position: np.ndarray, given: Parameters
+    ) -> np.ndarray:
+        """The chain rule from `twice` the gradient by C, and that by the `slow_loadings`, towards the position."""
+        stairs, layout, gradient = self.stairs, self.layout, np.zeros(self.layout.size)
+        (by_response, _, by_noise), by_types = layout.own(gradient), layout.of_types(gradient)
+        by_slope, instruments = given.variance * (twice * parts.field) @ parts.slope, stairs.kind == 0
+        gradient[1] = (by_slope[instruments].sum() - by_slow[0, stairs.proxies] @ given.slope) / 2
+        by_slope += by_slow[0]
+        gradient[2] = given.variance * parts.slope @ (twice * parts.field_change) @ parts.slope / 2
+        gradient[3] = given.tau2_instrumental * np.diag(twice)[instruments].sum() / 2
+        by_noise[:] = given.noise * np.diag(twice)[stairs.proxies] / 2
+        for kind, (own, block, rho) in enumerate(
+            zip(stairs.of_type, self._blocks, layout.correlations(position), strict=True)
+        ):
+            loading, share, near = given.loading[own], given.local_share[kind], parts.local[kind]
+            weights = twice[block]
+            by_loading, by_pair = (weights * parts.shared[kind]) @ loading, weights * np.outer(loading / 2, loading)
+            by_loading += by_slow[1 + kind, stairs.proxies[own]]
+            gradient[2] += (1 - share) * np.vdot(by_pair, parts.field_change[block])
+            by_types[0, kind] = -share * given.phi_shared[kind] * np.vdot(by_pair, near * stairs.distances[kind])
+            by_types[1, kind] = share * np.vdot(by_pair, near - parts.shared[kind])
+            by_climate, rest = by_slope[stairs.proxies[own]] / math.sqrt(given.variance), math.sqrt(1 - rho**2)
+            by_response[own] = rho * by_climate + rest * by_loading
+            by_types[2, kind] = loading @ (rest * by_climate - rho * by_loading) / 2
+        return gradient
