@@ -115,7 +115,7 @@ def test_the_report_scores_withheld_predictions(run, tmp_path):
     parts = dict(Barcast(**network()[0]).gallery(run, None, predictions=tmp_path / "predictions.csv"))
     assert sum("CE is negative" in heading for heading in parts) == 1
     assert "withheld" in parts["Skill by site"]().get_label() and "lowest" in parts["The extreme years"]().get_label()
-    assert "instruments" in [line.get_label() for line in plots.regional_series(run).axes[0].lines]
+    assert "instruments' mean" in [line.get_label() for line in plots.regional_series(run).axes[0].lines]
     assert 0.7 < plots.proxy_fit(run).axes[-1].collections[-1].get_offsets()[:, 0].mean() < 1.3
 
 

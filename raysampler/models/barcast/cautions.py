@@ -46,7 +46,7 @@ def about_the_papers_fit(instruments: pd.DataFrame, posterior: xr.Dataset) -> li
 
 def about_skill(rows: pd.DataFrame) -> list[str]:
     """`rows` are the instruments beside their reconstruction from the proxies alone."""
-    if rows.year.nunique() < _FEWEST_YEARS or not (ce := scores(rows)["CE"]) < 0:
+    if rows.year.nunique() < _FEWEST_YEARS or not (ce := scores(rows)["CE"]) <= -0.005:  # as printed
         return []
     return [
         f"CE is {ce:.2f} when the instruments of {rows.year.min()} to {rows.year.max()} are predicted from the proxies "

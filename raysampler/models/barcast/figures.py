@@ -53,7 +53,7 @@ def regional_series(
     rows, times = _observations(run), run["posterior"].dataset["time"].to_numpy()
     if sites is None and (measured := _instrumental_mean(run, rows, lon, lat)).notna().any():
         measured = measured.reindex(times).rolling(smooth, center=True).mean()
-        top.plot(times, measured, color=INK, linewidth=0.8, label="instruments")
+        top.plot(times, measured, color=INK, linewidth=0.8, label="instruments' mean")
     counts = [
         rows["year"][rows["proxy"] == proxy].value_counts().reindex(times, fill_value=0) for proxy in (True, False)
     ]
