@@ -50,7 +50,7 @@ def compare_runs(
     likelihoods = {name: _log_likelihood(name, run) for name, run in runs.items()}
     warnings = _check_observations(runs, likelihoods)
     jacobians = {name: _log_jacobian(run, likelihoods[name], model) for name, run in runs.items()}
-    warnings += _make_finite(jacobians)
+    warnings += _make_finite(jacobians) + _check_measures(runs, model)
     rows, loo = {}, {}
     for name, run in runs.items():
         terms = _terms(run, likelihoods[name], address)
@@ -135,6 +135,16 @@ def _check_observations(runs: Mapping[str, xr.DataTree], likelihoods: Mapping[st
                 raise InputError(f"{one} and {name} are of different observations: their '{key}' differ. {cure}")
     unchecked = [name for name in runs if name not in data and others]
     return [f"{name} keeps no observed data, so only the number of its observations was checked." for name in unchecked]
+
+
+def _check_measures(runs: Mapping[str, xr.DataTree], model: GivenModel) -> list[str]:
+    said = {bool(method(run)): name for name, run in runs.items() if (method := method_of(run, "is_discrete", model))}
+    if len(said) < 2:
+        return []
+    return [
+        f"{said[True]} gives probabilities and {said[False]} densities, which can exceed 1. Their ranking holds only "
+        "if the counts are large. Use `validate`, whose CRPS suits both."
+    ]
 
 
 def _log_jacobian(run: xr.DataTree, likelihood: xr.Dataset, model: GivenModel) -> np.ndarray:

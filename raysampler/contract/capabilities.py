@@ -152,6 +152,11 @@ class Transforms(Protocol):
         """What each `log_likelihood` variable gains, by observation, as a density of the data in their own units."""
 
 
+class Discrete(Protocol):
+    def is_discrete(self, run: xr.DataTree) -> bool:
+        """Whether the log likelihoods are of probabilities, and not of densities."""
+
+
 class Derives(Protocol):
     def derived(self, run: xr.DataTree) -> Mapping[str, Callable[[xr.DataTree], xr.DataArray]]:
         """Quantities that are not stored, by name, as functions that give their draws from a run."""

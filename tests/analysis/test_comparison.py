@@ -74,6 +74,19 @@ def test_runs_that_cannot_be_compared_are_refused(other, message):
         rs.compare(normal_mean(), other())
 
 
+def test_probabilities_beside_densities_are_warned_of():
+    class Flagged:
+        @staticmethod
+        def is_discrete(run):
+            return run.attrs["discrete"]
+
+    runs = {"counts": normal_mean(), "normal": normal_mean()}
+    for discrete in (False, True):
+        runs["counts"].attrs["discrete"], runs["normal"].attrs["discrete"] = discrete, False
+        warnings = rs.compare(runs, model=Flagged).attrs["warnings"]
+        assert any("counts gives probabilities" in line for line in warnings) == discrete
+
+
 def test_the_jacobian_puts_transforms_on_one_scale(tmp_path):
     inputs = rs.Areal.simulate(np.random.default_rng(1), areas=12, steps=3, outcomes=2, regions=1, units=600).inputs
     rows, length = inputs.tables["observations"], {"chains": 1, "warmup": 50, "draws": 150, "log_likelihood": True}

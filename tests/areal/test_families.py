@@ -162,6 +162,7 @@ def test_no_events_and_no_exposure_are_data_and_a_gap():
     keys["observations"][["y1", "y2"]] *= 0
     keys["observations"].loc[7, "population"] = 0
     model = Areal(**keys)
+    assert model.inputs.settings["priors"]["sigma_u"]["scale"][0][0] == pytest.approx(0.02)  # no data, no narrowing
     assert 7 not in model.coords()["unit"] and np.exp(few(model)["mu"]).mean() < 1e-4
 
 

@@ -169,7 +169,10 @@ class Counts(Family):
         seen = (size > 0).sum(axis=0)
         freedom = seen - np.isfinite(means).sum(axis=0)
         within = np.where(size > 0, (mu - means[rows.area[first]]) ** 2, 0).sum(axis=0) / np.maximum(freedom, 1)
-        within = np.where((freedom >= 10) & (within > 1e-12), np.minimum(within, 1), 0.5)
+        # Shrunk rates of rare events hardly vary, which says nothing of the true ones.
+        fewer = np.minimum(events, size - events) if self.binomial else events
+        sampling = np.nansum(1 / (fewer + 1), axis=0) / np.maximum(seen, 1)
+        within = np.where(freedom >= 10, np.clip(within, sampling, 1), 0.5)
         rate = overall_rate(np.nan_to_num(events), np.nan_to_num(size), self.binomial)
         return Spread(logit(rate) if self.binomial else np.log(rate), total, within, within)
 

@@ -228,6 +228,10 @@ class Areal(RunFileModel[ArealSettings]):
         return doubts(json.loads(run.attrs["settings"]), *stored_rows(run))
 
     @staticmethod
+    def is_discrete(run: xr.DataTree) -> bool:
+        return family_of(run) != "normal"
+
+    @staticmethod
     def log_jacobian(run: xr.DataTree) -> Mapping[str, np.ndarray]:
         """What each row's log likelihood gains as a density of y itself, and not of its transform."""
         settings, y = json.loads(run.attrs["settings"]), run["observed_data"]["y"].to_numpy()
