@@ -142,6 +142,8 @@ def cautions(run: xr.DataTree, model: GivenModel = None) -> list[str]:
         return list(method(run)) if method else []
     except InputError as error:
         return [f"The model's own checks could not be made. {error}"]
+    except Exception as error:  # a fault in them must not keep a run from finishing
+        return [f"The model's own checks failed with {type(error).__name__}: {error}."]
 
 
 def _attributes(run: xr.DataTree | Location) -> Mapping[Any, Any]:

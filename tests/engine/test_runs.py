@@ -209,6 +209,16 @@ def test_a_run_keeps_its_variables_when_a_later_version_of_the_model_has_others(
     assert_same_draws(rs.resume(store, model=Later(), draws=40, ray=False), bare_draws(Autoregression(), **SHORT))
 
 
+def test_a_fault_in_a_models_own_checks_is_a_caution(store, capsys):
+    class Careless(Autoregression):
+        def cautions(self, run):
+            return [1 / 0]
+
+    rs.sample(Careless(), store, ray=False, progress=False, **SHORT)
+    assert "checks failed with ZeroDivisionError" in capsys.readouterr().err
+    assert Progress.read(Folder(store)).phase == "finished"
+
+
 def test_steps_are_counted_over_a_resume(store):
     rs.sample(TwoModes(0), store, ray=False, **SHORT | {"draws": 10})
     rs.resume(store, model=TwoModes(0), draws=40, ray=False)
