@@ -70,7 +70,7 @@ def test_validation_scores_the_model_beside_a_baseline(run_file, tmp_path, comma
     command("validate", run_file, "--folds", 2, "--csv", scores, "--predictions", predictions, *BRIEF)
     scores, predictions = pd.read_csv(scores), pd.read_csv(predictions)
     assert {"model", "baseline"} <= set(scores["method"]) and scores.notna().all(axis=None)
-    assert scores.loc[scores["method"] != "baseline", "n"].sum() == len(predictions)
+    assert scores.loc[scores["method"].isin(["model", "model only"]), "n"].sum() == len(predictions)
 
 
 def test_area_means_are_more_precise_than_direct_estimates():
