@@ -14,6 +14,7 @@ import re
 import sys
 import tempfile
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from unittest import mock
@@ -135,12 +136,12 @@ class Case:
         return said == expected
 
 
-def run(rounds: int, seed: int, base: str, scratch: Path, reports: int) -> Counter:
+def run(rounds: int, seed: int, base: str, scratch: Path, reports: int, kinds: Sequence[str] = KINDS) -> Counter:
     """`base` is a folder or a bucket. One round in `reports`, if not 0, also asks for the report, which is slow."""
-    cases = [Case(kind, f"{base}/{kind}.zarr", scratch, reports > 0) for kind in KINDS]
+    cases = [Case(kind, f"{base}/{kind}.zarr", scratch, reports > 0) for kind in kinds]
     rng, outcomes = random.Random(seed), Counter()
     for number in range(rounds):
-        case, fault = cases[number % len(cases)], FAULTS[number // len(cases) % len(FAULTS)]
+        case, fault = cases[number % len(cases)], FAULTS[(number + number // len(FAULTS)) % len(FAULTS)]
         touched = case.damage(fault, rng)
         try:
             outcomes += case.check(touched, slow=bool(reports) and number % reports == reports - 1) + Counter(

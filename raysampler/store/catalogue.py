@@ -169,11 +169,15 @@ def salvage(objects: Objects) -> tuple[Catalogue, dict[str, str]]:
         contents = read_spare(objects)[0]
         if contents.get("run_id") == shown.run_id:
             return Catalogue(shown.root, contents), {MANIFEST: describe(saved)}
+        if not copy and (misplaced := parse_manifest(objects.get(SPARE))) and misplaced.run_id == shown.run_id:
+            return Catalogue(shown.root, misplaced.contents), {MANIFEST: describe(saved)}
         if not copy:
             whole_folder_left_out = all(is_claim(key) for key, _ in objects.sizes(PRIVATE))
             return shown, {} if whole_folder_left_out else {MANIFEST: describe(saved)}
     if copy:
         return copy, {ROOT: describe(data)}
+    if misplaced := parse_manifest(data):
+        return misplaced, {ROOT: describe(data), MANIFEST: describe(saved)}
     if data is None and objects.get(CREATING) is not None:
         raise InputError(f"The run at {objects.name} was stopped before it began. Give the `run` command again.")
     if objects.get(PROGRESS) is not None or objects.get(checkpoint_key(0)) is not None:

@@ -36,14 +36,15 @@ def mend(objects: Objects, inspection: Inspection) -> None:
     """Mend the metadata, labels, data and ledgers. What has no sound copy stays as it is."""
     catalogue, faults, mended = inspection.catalogue, inspection.faults, {}
     fixed, spare = set(catalogue.fixed_keys()), read_spare(objects)[1]
+    misplaced = objects.get(SPARE) if SPARE in faults else None  # an object may have changed places with its copy
     for key in faults:
         path, _, index = key.rpartition("/c/")
         if key.endswith(f"/{ROOT}"):
             mended[key] = node_bytes(catalogue.nodes[key.removesuffix(f"/{ROOT}")])
         elif path in catalogue.growing and path not in catalogue.grids:
             mended[key] = counting_chunk(catalogue.nodes[path], int(index), catalogue.nodes[path]["shape"][0])
-        elif key in fixed and catalogue.contents and catalogue.holds(key, spare.get(key)):
-            mended[key] = spare[key]
+        elif key in fixed and catalogue.contents:
+            mended |= {key: data for data in (spare.get(key), misplaced) if data and catalogue.holds(key, data)}
     for number, record in enumerate(inspection.chains):
         if ledger_key(number) in faults and record.checkpoint and record.ledger:
             mended[ledger_key(number)] = record.ledger.encode()

@@ -153,6 +153,24 @@ def test_continue_does_not_pass_off_an_old_target_as_the_new(store):
         rs.sample(Autoregression(), store, ray=False, resume=True, until={"ess": 4000}, **SHORT)
 
 
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("zarr.json", "raysampler/manifest.json"),
+        ("raysampler/spare.zip", "raysampler/manifest.json"),
+        ("raysampler/spare.zip", "posterior/cell/c/0"),
+        ("raysampler/checkpoints/0.npz", "raysampler/ledgers/0.npz"),
+        ("raysampler/checkpoints/0.npz", "raysampler/checkpoints/1.npz"),
+    ],
+)
+def test_an_object_that_has_changed_places_with_its_own_copy_is_repaired(store, pair):
+    for name, data in zip(pair, [(store / name).read_bytes() for name in reversed(pair)], strict=True):
+        (store / name).write_bytes(data)
+    assert rs.verify(store, repair=True, model=Autoregression()).repaired.keys() == set(pair)
+    run = rs.resume(store, model=Autoregression(), draws=30, ray=False)
+    assert_same_draws(run, bare_draws(Autoregression(), **SHORT | {"draws": 30}))
+
+
 def test_odd_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("s3:/bucket/run", Path("s3://bucket/run")):
