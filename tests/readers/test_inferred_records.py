@@ -58,6 +58,13 @@ def test_places_with_such_names_are_records(read, names):
     assert list(read(frame).factor("site")[1]) == ["Ash", *names, "rain"]
 
 
+def test_a_noaa_header_gives_no_place_to_a_model_of_one_site(save):
+    edges = ("Northernmost_Latitude", "Southernmost_Latitude", "Easternmost_Longitude", "Westernmost_Longitude")
+    path = save("".join(f"# {edge}: 45\n" for edge in edges) + "year\tvalue\n1990\t0.5\n")
+    for placed in (True, False):
+        assert read_records(path, "proxies", ReadOptions(), placed=placed).has("lon") == placed
+
+
 def test_columns_described_in_a_noaa_header(read):
     text = "## a\tring width,,,mm\n## b\t{},,,\nyear\ta\tb\n1990\t0.5\t0.1\n"
     assert len(read(text.format("latewood density"))) == 2

@@ -35,13 +35,14 @@ _CARRIED = (*_KNOWN, "month", "span")
 _SCALES = {"K": r"k|kelvin", "°C": r"c|celsius", "°F": r"f|fahrenheit", "mm": "mm", "inches": r"in|inch(es)?"}
 
 
-def read_records(source: Any, name: str, options: ReadOptions, sites: Any = None, span: str | None = None) -> Table:
+def read_records(
+    source: Any, name: str, options: ReadOptions, sites: Any = None, span: str | None = None, placed: bool = True
+) -> Table:
     """Columns site, year and value, and any of lon, lat, proxy_type and sample_depth that the input has.
 
     `source` may be a list. A `sites` table gives coordinates and types, over any that the records carry. The column
-    that `span` names is carried through as 'span'.
-    """
-    parts = [_long(each, name, options, span) for each in each_source(source, name)]
+    that `span` names is carried through as 'span'."""
+    parts = [_long(each, name, options, span, placed) for each in each_source(source, name)]
     if name == "instrumental":
         _check_one_scale({part.origin: part.unit("value") for part in parts}, name)
     parts = [_typed(part, span is not None) for part in parts]
@@ -59,7 +60,7 @@ def read_records(source: Any, name: str, options: ReadOptions, sites: Any = None
     return table
 
 
-def _long(source: Any, name: str, options: ReadOptions, span: str | None) -> Table:
+def _long(source: Any, name: str, options: ReadOptions, span: str | None, placed: bool) -> Table:
     if is_lipd(source):
         return read_lipd(source, name, options, span)
     source = opened(source, name, options)
@@ -68,7 +69,7 @@ def _long(source: Any, name: str, options: ReadOptions, span: str | None) -> Tab
     if isinstance(source, File) and is_tucson(source):
         return read_tucson(source, options)
     table = _from_table(find_table(source, name, options, _WANTED), name, span)
-    return with_noaa_header(table, source) if isinstance(source, File) else table
+    return with_noaa_header(table, source) if placed and isinstance(source, File) else table
 
 
 def _from_table(table: Table, name: str, span: str | None) -> Table:
