@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint example long lowest cases bench
+.PHONY: install demo test lint example long lowest cases long-cases bench
 
 install: $(VENV)/.installed
 
@@ -47,9 +47,14 @@ lowest: install
 	$(BIN)/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/pins.txt --editable . pytest hypothesis networkx libpysal
 	$(LOWEST)/bin/pytest $(QUICK)
 
-# The reference cases, from a folder with cases/ and tools/: make cases SHARED=...
+# The reference cases, from a folder with cases/, acceptance/ and tools/: make cases SHARED=...
 cases: install
 	PATH="$(abspath $(BIN)):$$PATH" scripts/reference_cases.sh $(SHARED)
+
+# The slower ones.
+long-cases: install
+	PATH="$(abspath $(BIN)):$$PATH" scripts/reference_cases.sh $(SHARED) \
+		acceptance/areal_direct acceptance/rollcall_small acceptance/polls_published acceptance/polls_sweden
 
 # The first table of docs/performance.md. The folder also needs data/house, and R needs pscl and MCMCpack.
 bench: install
