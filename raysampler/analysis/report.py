@@ -29,6 +29,7 @@ from raysampler.engine.progress import Progress, step_table
 from raysampler.engine.reductions import reductions
 from raysampler.engine.sampling import Until
 from raysampler.errors import InputError
+from raysampler.store.errors import DamageError
 from raysampler.store.reading import as_run
 
 _MOST_ROWS = 100
@@ -113,6 +114,8 @@ def _figures(gallery: Gallery) -> str:
             parts.append(
                 page.heading(name) + (_table(made) if isinstance(made, pd.DataFrame) else page.picture(made, name))
             )
+        except DamageError:
+            raise
         except InputError as error:
             parts.append(page.heading(name) + page.note(f"Not shown. {error}"))
     return "".join(parts)

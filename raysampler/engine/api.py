@@ -147,7 +147,10 @@ def _continue(
         if earlier.phase == "finished" and same:
             _conclude(Display(sampling, progress), Verdict.from_json(earlier.verdict), objects.name, catalogue)
             return
-        job = job or Job(load_model(objects.url), sampling, execution.threads, catalogue)
+        if not job:
+            job = Job(load_model(objects.url), sampling, execution.threads, catalogue)
+            if json.loads(catalogue.attrs["environment"])["raysampler"] != environment()["raysampler"]:
+                doubt = likeness.check_reading(job, objects)
         capacity.check_disk(job, objects, catalogue.draws * catalogue.chains // sampling.chains)
         with machines(job, execution) as workers:
             catalogue = mending.seal(lease.objects, inspection)

@@ -17,7 +17,7 @@ import xarray as xr
 from raysampler.contract.registry import kind_of
 from raysampler.engine.chain import Chain, Job, ModelError, one_blas_thread
 from raysampler.engine.environment import environment
-from raysampler.engine.origin import inputs_of
+from raysampler.engine.origin import input_tables, inputs_of
 from raysampler.errors import InputError
 from raysampler.store.catalogue import Catalogue
 from raysampler.store.checkpoints import Snapshot
@@ -76,6 +76,17 @@ def check_same(job: Job, objects: Objects, catalogue: Catalogue, saved: Sequence
             f"This model is not the one in {objects.name}: {reason}. Resume with the model and data that began the run."
         )
     return doubt and f"{doubt}, so it is taken on trust that this is the model that began the run."
+
+
+def check_reading(job: Job, objects: Objects) -> str | None:
+    """A warning if this release makes something else of the stored tables than the one that wrote them did."""
+    for name, table in input_tables(job.model).items():
+        with suppress(InputError):  # a table that the earlier release did not keep
+            stored = read_table(objects, name)
+            shared = [column for column in stored if column in table]
+            if not _same_table(table[shared], stored[shared]):
+                return f"This release reads the table '{name}' differently, so new draws fit other data. Start anew."
+    return None
 
 
 def _kind_with_inputs(model: Any) -> str | None:

@@ -114,7 +114,7 @@ class ZarrObjects(Store):
     def _check_run(self) -> None:
         now = parse_manifest(self.objects.get(MANIFEST))
         if now and now.run_id != self.catalogue.run_id:
-            raise InputError(f"The run in {self} has been replaced since it was opened. Open the store again.")
+            raise DamageError(f"The run in {self} has been replaced since it was opened. Open the store again.")
 
     def _refusal(self, key: str, data: bytes | None) -> InputError:
         self._check_run()

@@ -44,7 +44,9 @@ def mend(objects: Objects, inspection: Inspection) -> None:
         elif path in catalogue.growing and path not in catalogue.grids:
             mended[key] = counting_chunk(catalogue.nodes[path], int(index), catalogue.nodes[path]["shape"][0])
         elif key in fixed and catalogue.contents:
-            mended |= {key: data for data in (spare.get(key), misplaced) if data and catalogue.holds(key, data)}
+            for data in filter(None, (spare.get(key), misplaced)):
+                if catalogue.holds(key, data):
+                    mended[key] = data
     for number, record in enumerate(inspection.chains):
         if ledger_key(number) in faults and record.checkpoint and record.ledger:
             mended[ledger_key(number)] = record.ledger.encode()

@@ -9,8 +9,11 @@ import pytest
 import xarray as xr
 
 import raysampler as rs
+from raysampler.engine import origin
 from raysampler.engine.environment import environment
+from raysampler.engine.progress import Progress
 from raysampler.models.registry import KINDS
+from raysampler.store.objects import locate
 from tests.store.released.write import DRAWS, fingerprints
 from tests.support.toys import Counter
 
@@ -30,6 +33,14 @@ def test_a_released_store_opens_and_resumes(release, kind, tmp_path):
     assert longer["posterior"].sizes["draw"] == 2 * DRAWS
     assert all(np.isfinite(values).all() for values in longer["posterior"].data_vars.values())
     assert rs.verify(store).checksums
+    assert not [notice for notice in Progress.read(locate(store)).notices if "differently" in notice]
+
+
+def test_a_report_does_not_pass_over_damage_as_a_missing_figure(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("released") / "0.2.0.zip", tmp_path)
+    (tmp_path / "polls.zarr/constant_data/polling_error_sd/c").unlink()
+    with pytest.raises(rs.InputError, match="polling_error_sd/c is missing"):
+        rs.report(tmp_path / "polls.zarr", tmp_path / "page.html")
 
 
 def swap(one, other):
@@ -73,6 +84,7 @@ def test_a_released_store_that_has_lost_its_root_is_left_alone(tmp_path):
     assert sorted(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.filterwarnings("ignore:The data type")
 def test_an_array_that_the_user_added_to_a_released_store_is_theirs(tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("released") / "0.2.0.zip", tmp_path)
     store, own = tmp_path / "polls.zarr", np.ones((2, DRAWS))
@@ -82,3 +94,11 @@ def test_an_array_that_the_user_added_to_a_released_store_is_theirs(tmp_path):
     rs.verify(store)
     rs.sample(Counter(), store, ray=False, overwrite=True, draws=4)
     assert (store / "posterior/own/c/0/0").exists()
+
+
+def test_a_table_that_is_now_read_differently_is_not_fitted_in_silence(tmp_path, monkeypatch, capsys):
+    shutil.unpack_archive(Path(__file__).with_name("released") / "0.2.0.zip", tmp_path)
+    read = origin.read_table
+    monkeypatch.setattr(origin, "read_table", lambda at, name, run: read(at, name)[int(name == "polls") :])
+    rs.resume(tmp_path / "polls.zarr", draws=2 * DRAWS, ray=False)
+    assert "reads the table 'polls' differently" in capsys.readouterr().err

@@ -19,12 +19,10 @@ _MAX_PADDING = 2_000  # years that `start` or `end` may add beyond the data
 
 def read_tables(settings: Settings) -> tuple[dict[str, pd.DataFrame], range, list[str]]:
     """The clean tables by key, the years to fit, and notes on what was read."""
-    sources = {
-        "instrumental": read_records(
-            settings.instrumental, "instrumental", settings.reading, settings.instrumental_sites
-        ),
-        "proxies": read_records(settings.proxies, "proxies", settings.reading, settings.proxy_sites, settings.span),
-    }
+    instruments = read_records(settings.instrumental, "instrumental", settings.reading, settings.instrumental_sites)
+    placed = instruments.has("lon")  # beside instruments with no place, a proxy file's own header is passed over
+    proxies = read_records(settings.proxies, "proxies", settings.reading, settings.proxy_sites, settings.span, placed)
+    sources = {"instrumental": instruments, "proxies": proxies}
     located = _have_coordinates(settings, *sources.values())
     notes: list[str] = []
     if settings.span is not None:

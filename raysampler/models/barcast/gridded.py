@@ -27,7 +27,7 @@ def field_grid(
     axes = {"lat": _axis(sites.lat.to_numpy(), step), "lon": _axis(_eastward(sites.lon.to_numpy()), step)}
     if not len(sites) or np.prod([each[0].size for each in axes.values()]) > _EMPTIEST * len(sites):
         raise InputError(_NO_GRID)
-    draws = run["posterior"]["field"].isel(site=sites.index.to_numpy())
+    draws = run["posterior"].to_dataset()["field"].isel(site=sites.index.to_numpy())
     chains, length = draws.sizes["chain"], draws.sizes["draw"]
     if not 0 <= members <= chains * length:
         raise InputError(f"members is {members}, but must be from 0 to {chains * length}, the draws read.")

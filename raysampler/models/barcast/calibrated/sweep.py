@@ -100,7 +100,7 @@ class Sampler:
             push = blas.dtrsv(upper, gradient, trans=1)
             momentum += step / 2 * push
         with np.errstate(all="ignore"):
-            gain = energy + value - momentum @ momentum / 2
+            gain = float(energy + value - momentum @ momentum / 2)
         chance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
         accepted = rng.random() < chance
         sweep.tally(accepted)
