@@ -107,7 +107,7 @@ def test_the_rayjob_uses_only_fields_of_the_v1_api():
 def test_the_rayjobs_command_is_one_that_raysampler_takes():
     entrypoint = yaml.safe_load((REPOSITORY / "deploy/rayjob.yaml").read_text())["spec"]["entrypoint"]
     _, name, *arguments = shlex.split(entrypoint)
-    typer.main.get_command(app).commands[name].make_context(name, arguments)
+    typer.main.get_command(app).commands[name].make_context(name, list(arguments))  # it empties the list
     assert "--continue" in arguments
 
 

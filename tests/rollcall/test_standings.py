@@ -75,8 +75,20 @@ def test_party_medians_and_their_gap(run):
     medians, gap = rs.table(run, "party_medians").query("party == 'Red'"), rs.table(run, "party_gap", level=0.999)
     assert medians["high"].to_numpy() == pytest.approx(np.quantile(red, 0.975, axis=1), abs=1e-6)
     assert set(gap["left"]) == {"Red"} and gap["gap"].to_numpy() == pytest.approx((blue - red).mean(1), abs=1e-6)
-    assert gap["growth"][0] == 0 < gap["growth"][2] and gap["growth_low"][2] < 0.6 < gap["growth_high"][2]
+    growth = (blue - red) / (blue - red)[0] - 1
+    for column, quantile in {"growth": 0.5, "growth_low": 0.0005, "growth_high": 0.9995}.items():
+        assert gap[column].to_numpy() == pytest.approx(np.quantile(growth, quantile, axis=1), abs=1e-5)
     assert rs.table(run, "party_gap", left="Blue")["gap"].to_numpy() == pytest.approx(-gap["gap"].to_numpy())
+
+
+@pytest.mark.long
+def test_enough_votes_show_the_gaps_growth(tmp_path):
+    """On a tenth of these votes the walk's prior, which expects no common drift, outweighs them."""
+    run = rs.sample(
+        Rollcall(**chamber(calls=1500)), tmp_path / "run", warmup=300, draws=600, keep=["position"], **BRIEF
+    )
+    gap = rs.table(run, "party_gap", level=0.99).iloc[2]
+    assert 0.2 < gap["growth_low"] < 0.6 < gap["growth_high"]
 
 
 def test_cut_points_give_back_the_votes_probabilities(run):
