@@ -22,6 +22,7 @@ from raysampler.contract.model import Model
 from raysampler.contract.registry import kind_of, kinds, model_class
 from raysampler.engine.runfile import read_run_file
 from raysampler.errors import InputError
+from raysampler.store.errors import DamageError
 from raysampler.store.objects import Location, locate
 from raysampler.store.reading import read_root, read_table
 
@@ -140,6 +141,8 @@ def cautions(run: xr.DataTree, model: GivenModel = None) -> list[str]:
     try:
         method = method_of(run, "cautions", model)
         return list(method(run)) if method else []
+    except DamageError:
+        raise
     except InputError as error:
         return [f"The model's own checks could not be made. {error}"]
     except Exception as error:  # a fault in them must not keep a run from finishing
