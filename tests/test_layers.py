@@ -94,7 +94,7 @@ for kind in sys.argv[2:]:
 """
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [KINDS[0], *(pytest.param(kind, marks=pytest.mark.long) for kind in KINDS[1:])])
 def test_the_others_work_without_one_model(kind, tmp_path):
     copy = shutil.copytree(PACKAGE, tmp_path / "raysampler", ignore=shutil.ignore_patterns("__pycache__", kind))
     for name in RE_EXPORTS:

@@ -98,7 +98,7 @@ class Freezing(Autoregression):
         return super().start(sweep)
 
 
-@pytest.mark.parametrize("way", ["direct", "relay"])
+@pytest.mark.parametrize("way", ["direct", pytest.param("relay", marks=pytest.mark.long)])
 def test_a_chain_that_freezes_before_a_write_is_replaced_and_wakes(anywhere, way, tmp_path, monkeypatch):
     kill, spared, notes = actors.ray.kill, [], tmp_path
     monkeypatch.setattr(actors.ray, "kill", spared.append)  # as when its machine is out of reach
