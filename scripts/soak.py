@@ -26,7 +26,7 @@ import raysampler as rs
 from raysampler.engine.progress import Progress
 from raysampler.engine.runfile import read_run_file
 from raysampler.models.registry import KINDS
-from raysampler.store.checkpoints import Checkpoint
+from raysampler.store.checkpoints import Checkpoint, Entry
 from raysampler.store.keys import checkpoint_key
 from raysampler.store.objects import Folder
 from tests.cluster.hosts import free_port
@@ -34,6 +34,8 @@ from tests.support.processes import COMMAND, REPOSITORY, actors, environment, ra
 from tests.support.small import digest, thin_for
 
 DRAWS = 60
+KILLS_IN_PLACE = 2
+"""A run rightly gives up on a chain that keeps dying at one sweep, so after this many kills it is let advance."""
 
 
 class Case:
@@ -60,9 +62,11 @@ class Case:
         return seen.sizes["draw"]
 
     def phase(self, store: Path) -> str:
-        saved = [Folder(store).get(checkpoint_key(chain)) for chain in range(2)]
-        slowest = min(Checkpoint.decode(each).snapshot.sweeps if each else 0 for each in saved)
-        return "warm-up" if slowest < self.settings["warmup"] else "sampling"
+        return "warm-up" if min(saved_sweeps(store)) < self.settings["warmup"] else "sampling"
+
+    def has_advanced(self, store: Path, before: list[int]) -> bool:
+        last = self.settings["warmup"] + DRAWS * self.settings["thin"]
+        return all(now > then or now == last for now, then in zip(saved_sweeps(store), before, strict=True))
 
 
 @contextmanager
@@ -91,9 +95,14 @@ def disturb(
             tempfile.TemporaryFile("w+") as log,
             started([*case.command(named), where], cwd=store.parent, stdout=log, stderr=log) as driver,
         ):
-            began = time.time()
+            began, places = time.time(), []
             while kills.total() < wanted and driver.poll() is None:
                 wait_for(lambda began=began: driver.poll() is not None or written_since(store, began))
+                if len(places) >= KILLS_IN_PLACE:
+                    before = places[-KILLS_IN_PLACE]
+                    wait_for(
+                        lambda before=before: driver.poll() is not None or case.has_advanced(store, before), pause=0.2
+                    )
                 time.sleep(rng.uniform(0, 0.6))
                 busy = actors(cluster[0]) if on_ray else []
                 victim = rng.choice(busy) if busy and rng.random() < 0.8 else None
@@ -111,6 +120,7 @@ def disturb(
                     victim.kill()
                     kills[case.kind, "actor", case.phase(store)] += 1
                 began = time.time()
+                places.append(saved_sweeps(store))
             status = driver.wait(900)
             log.seek(0)
             said = log.read()
@@ -125,6 +135,16 @@ def disturb(
 
 def finished(store: Path) -> bool:
     return (store / "zarr.json").exists() and Progress.read(Folder(store)).phase == "finished"
+
+
+def saved_sweeps(store: Path) -> list[int]:
+    def furthest(chain: int) -> int:
+        saved = [Checkpoint.decode(Folder(store).get(checkpoint_key(chain)))]
+        with suppress(FileNotFoundError):
+            saved += [Entry.decode(path.read_bytes()) for path in store.glob(f"raysampler/journal/{chain}/*.npz")]
+        return max((each.snapshot.sweeps for each in saved if each), default=0)
+
+    return [furthest(chain) for chain in range(2)]
 
 
 def written_since(store: Path, moment: float) -> bool:
