@@ -24,6 +24,8 @@ from raysampler.store.objects import Location
 Notice = Callable[[str], None]
 Identity = tuple[str, int]
 """A run's id, and its draws: an older copy of a store is not the store."""
+Slot = tuple[str, int]
+"""A node's id, and the number of a reader on it."""
 
 _BUCKET_READERS = 16
 _TASK_BYTES = 2**30
@@ -60,13 +62,15 @@ def reductions(
             raise InputError(f"{error} Copy it again.") from None
         finally:
             _active.reset(token)
+            scheduler.release()
 
 
 class Scheduler:
     """A Dask scheduler for one run's arrays. It sends a few large pieces of each graph to the nodes of a running Ray.
 
-    Its tasks reserve no CPU, so they start even while chains hold them all. A node runs at most one for each of its
+    Its readers reserve no CPU, so they start even while chains hold them all. A node runs at most one for each of its
     CPUs and each GiB of its memory, or half as many `beside_chains`. `nodes` limits them to those Ray node ids.
+    They end with the scheduler.
     """
 
     def __init__(
@@ -88,6 +92,7 @@ class Scheduler:
         self._beside_chains, self._nodes = beside_chains, nodes
         self._local = not (ray and self.store and _drives_ray())
         self._reaches: dict[str, bool] = {}
+        self._actors: dict[Slot, Any] = {}
         self._cancelled = threading.Event()
         self._error: BaseException | None = None
 
@@ -99,6 +104,10 @@ class Scheduler:
     def cancel(self) -> None:
         """From another thread, make the computation raise CancelledError: at once on Ray, else at its next graph."""
         self._cancelled.set()
+
+    def release(self) -> None:
+        """Let the readers' processes end."""
+        self._actors.clear()
 
     def stay_local(self, reason: str) -> None:
         self._local = True
@@ -122,19 +131,19 @@ class Scheduler:
             self._error = error
             raise
 
-    def _reduce(self, graph: pieces.Graph, keys: list[Any], slots: list[str], threads: int) -> pieces.Graph:
+    def _reduce(self, graph: pieces.Graph, keys: list[Any], slots: list[Slot], threads: int) -> pieces.Graph:
         """The graph with results from the cluster in place of the work that gave them."""
         import ray
         from ray import cloudpickle
 
         waiting = pieces.cut(graph, keys, 2 * len(slots))[::-1]
-        running: dict[Any, str] = {}
+        running: dict[Any, Slot] = {}
         results: dict[Any, Any] = {}
         try:
             while waiting or running:
                 while waiting and slots:
-                    node, payload = slots.pop(0), cloudpickle.dumps(waiting.pop())
-                    running[_submit(_compute, node, self.store, self._identity, payload, threads)] = node
+                    slot, payload = slots.pop(0), cloudpickle.dumps(waiting.pop())
+                    running[self._submit(slot, _compute, payload, threads)] = slot
                 self._check()
                 for done in ray.wait(list(running), timeout=0.2)[0]:
                     slots.append(running.pop(done))
@@ -146,12 +155,13 @@ class Scheduler:
             cause = getattr(error, "cause", None) or error
             self.stay_local(f"The cluster could not finish a reduction ({type(cause).__name__})")
         finally:
-            for task in running:
-                ray.cancel(task)
+            for slot in running.values():
+                if busy := self._actors.pop(slot, None):
+                    ray.kill(busy)
         return pieces.with_results(graph, keys, results)
 
-    def _slots(self) -> list[str]:
-        """A node id for each task that may run at once, with the nodes interleaved. Empty for local threads."""
+    def _slots(self) -> list[Slot]:
+        """One for each task that may run at once, with the nodes interleaved. Empty for local threads."""
         if self._local:
             return []
         import ray
@@ -169,12 +179,12 @@ class Scheduler:
         if not counts:
             self.stay_local(f"No worker can read {self.store}" if nodes else "The cluster has no worker at present")
             return []
-        return [node for turn in range(max(counts.values())) for node, count in counts.items() if turn < count]
+        return [(node, turn) for turn in range(max(counts.values())) for node, count in counts.items() if turn < count]
 
     def _probe(self, nodes: list[str]) -> None:
         import ray
 
-        asked = {_submit(_can_read, node, self.store, self._identity): node for node in nodes}
+        asked = {self._submit((node, 0), _can_read): node for node in nodes}
         self._reaches |= dict.fromkeys(nodes, False)
         for _ in range(5 * _PROBE_SECONDS):
             if not asked:
@@ -186,6 +196,17 @@ class Scheduler:
                     self._reaches[node] = ray.get(done)
                 except ray.exceptions.RayError:
                     continue
+        self._actors = {slot: actor for slot, actor in self._actors.items() if self._reaches[slot[0]]}
+
+    def _submit(self, slot: Slot, function: Callable[..., Any], *arguments: Any) -> Any:
+        import ray
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        if slot not in self._actors:
+            place = NodeAffinitySchedulingStrategy(slot[0], soft=True)  # so a lost node's reader starts on another
+            options: dict[str, Any] = {"num_cpus": 0, "max_restarts": 3, "max_task_retries": 3}
+            self._actors[slot] = ray.remote(scheduling_strategy=place, **options)(_Reader).remote()
+        return self._actors[slot].call.remote(function, self.store, self._identity, *arguments)
 
     def _check(self) -> None:
         if self._cancelled.is_set():
@@ -198,12 +219,11 @@ def _drives_ray() -> bool:
     return bool(ray and ray.is_initialized() and ray.get_runtime_context().worker.mode != ray.WORKER_MODE)
 
 
-def _submit(function: Callable[..., Any], node: str, *arguments: Any) -> Any:
-    import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+class _Reader:
+    """An actor, since Ray ends the idle processes of tasks on a busy node, and a new one takes seconds to import."""
 
-    place = NodeAffinitySchedulingStrategy(node, soft=True)  # soft, so that a lost node's task runs on another
-    return ray.remote(num_cpus=0, scheduling_strategy=place)(function).remote(*arguments)
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
 
 
 def _can_read(store: str, identity: Identity) -> bool:

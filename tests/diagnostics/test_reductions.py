@@ -2,12 +2,14 @@ import os
 import pickle
 import shutil
 import threading
+import time
 from concurrent.futures import CancelledError
 
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import xarray as xr
 
@@ -20,6 +22,7 @@ from raysampler.engine.cluster import connect
 from raysampler.engine.reductions import Scheduler, reductions
 from raysampler.errors import InputError
 from raysampler.store.reading import open_run
+from tests.support.processes import alive, wait_for
 from tests.support.toys import Autoregression
 
 
@@ -101,6 +104,25 @@ def test_a_busy_cluster_gives_the_local_results(store, cluster):
     background.cancel()
     with pytest.raises(CancelledError):
         judge(posterior, scheduler=background)
+
+
+def test_readers_outlast_a_pause_and_end_with_the_block(store, cluster):
+    run = open_run(store)
+    with reductions(run):
+        first = reading_process(run)
+        time.sleep(3)  # Ray ends a task's idle process after a second
+        assert reading_process(run) == first != os.getpid()
+        reader = psutil.Process(int(first))
+    wait_for(lambda: not alive([reader]))
+
+
+def test_a_killed_reader_is_replaced(store, cluster):
+    run, notices = open_run(store), []
+    with reductions(run, notice=notices.append):
+        first = reading_process(run)
+        psutil.Process(int(first)).kill()
+        assert reading_process(run) not in (first, os.getpid())
+    assert not notices
 
 
 def test_another_run_under_the_same_name_is_not_read(store, cluster):
