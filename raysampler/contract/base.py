@@ -13,6 +13,7 @@ from raysampler.contract.model import Model
 from raysampler.contract.options import Option, check_options
 from raysampler.errors import InputError
 from raysampler.readers import ReadOptions
+from raysampler.readers.tables import as_checked
 from raysampler.settings import Section, parse
 
 
@@ -42,7 +43,8 @@ class RunFileModel(Model, ABC, Generic[SettingsT]):
 
     @classmethod
     def from_inputs(cls, inputs: Inputs) -> Self:
-        return cls(**inputs.settings, **inputs.tables)
+        """The tables are clean, so the readers take every number in them as it stands."""
+        return cls(**inputs.settings, **{name: as_checked(table) for name, table in inputs.tables.items()})
 
     @abstractmethod
     def load(self, settings: SettingsT) -> Inputs:

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias, TypeVar
 import pandas as pd
 import xarray as xr
 
-from raysampler.contract.base import check_keys
+from raysampler.contract.base import RunFileModel, check_keys
 from raysampler.contract.capabilities import Inputs
 from raysampler.contract.model import Model
 from raysampler.contract.registry import kind_of, kinds, model_class
@@ -121,7 +121,10 @@ def load_model(run: xr.DataTree | Location, model: GivenModel = None) -> Any:
     if isinstance(run, xr.DataTree) and "store" not in attrs:
         raise InputError("This run is not tied to a store, so its model cannot be made again. Pass it as model=...")
     objects = locate(attrs["store"] if isinstance(run, xr.DataTree) else run)
-    return found(**settings, **{name: read_table(objects, name, attrs.get("run_id")) for name in names})
+    tables = {name: read_table(objects, name, attrs.get("run_id")) for name in names}
+    if issubclass(found, RunFileModel):
+        return found.from_inputs(Inputs(settings, tables))
+    return found(**settings, **tables)
 
 
 def method_of(run: xr.DataTree, name: str, model: GivenModel = None) -> Callable[..., Any] | None:

@@ -27,6 +27,7 @@ class Cells:
     """Cells as they came, with `names` over them. Rows are counted from 0, and `place` turns one into a file's line.
 
     `notes` grows as columns are read. `delimiter` is None where cells have types of their own, as in a DataFrame.
+    A table is `checked` if a model has read it before, and then none of its numbers is taken for a code.
     """
 
     cells: list[pd.Series]
@@ -37,6 +38,7 @@ class Cells:
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None
     declared: Declarations = field(default_factory=Declarations)
+    checked: bool = False
 
     def __len__(self) -> int:
         return len(self.cells[0]) if self.cells else 0
@@ -91,13 +93,16 @@ class Cells:
 
     def renamed(self, aliases: Mapping[str, Sequence[str]]) -> Self:
         """Where a column is absent, the first of its aliases that is present takes its name."""
-        names, declared = list(self.names), self.declared
+        names, declared, options = list(self.names), self.declared, self.options
         for name, others in aliases.items():
             if not self.has(name) and (alias := next(filter(self.has, others), None)) is not None:
                 names[self.position(alias)] = name
                 declared = declared.renamed(self.name(alias), name)
                 self.note(f"'{self.name(alias)}' is read as '{name}'")
-        return replace(self, names=names, declared=declared)
+                if isinstance(options.missing, dict) and (codes := self._missing(alias)):
+                    missing = options.missing | {name: (*options.missing.get(name, ()), *codes)}
+                    options = options.model_copy(update={"missing": missing})
+        return replace(self, names=names, declared=declared, options=options)
 
     def holding(self, columns: Mapping[str, Any]) -> Self:
         """The same rows with other columns, to which no unit or label of the file's applies."""
@@ -116,7 +121,7 @@ class Cells:
         """One column made of these, end to end."""
         height, place, names = len(self), self.place, [self.name(position) for position in positions]
         check_cells(self.origin, height * len(positions))
-        parts = [self.cells[position] for position in positions]
+        parts = [self._less_missing(position) for position in positions]
         declared = Declarations(missing=self.declared.missing)
         if len({str(part.dtype) for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
@@ -146,11 +151,24 @@ class Cells:
         return keys
 
     def _missing(self, column: Column) -> Sequence[float | str]:
-        stated = self.options.missing
+        stated = () if self.checked else self.options.missing
         if not isinstance(stated, dict):
             return stated
         key = header_key(self.name(column))
         return [value for name, values in stated.items() if header_key(name) == key for value in values]
+
+    def _less_missing(self, position: int) -> pd.Series:
+        """The cells without those that `missing` lists for this column, for when it loses its name."""
+        if not isinstance(self.options.missing, dict) or not (stated := self._missing(position)):
+            return self.cells[position]
+        codes, distinct = self._distinct(position)
+        texts = pd.Series([as_label(value).lower() for value in distinct], dtype=object)
+        numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
+        named = texts.isin([as_label(value).lower() for value in stated])
+        named |= numbers.isin([value for value in stated if not isinstance(value, str)])
+        if (gaps := np.append(named, False)[codes]).any():
+            self.note(f"'{self.name(position)}' has a value listed as missing in {counted(gaps.sum(), 'row')}")
+        return self.cells[position].mask(gaps)
 
     def _distinct(self, column: Column) -> tuple[np.ndarray, pd.Index]:
         try:

@@ -7,11 +7,17 @@ from typing import Any, Self
 
 from raysampler.readers.ids import header_key
 
-_CODE = r"""["']?([-−]\d+(?:\.\d+)?|9[9.]*9|[A-Za-z*/]{1,4})["']?(?![\w%]|\.\d)"""
+_NUMBER = r"[-−]?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
+_CUSTOMARY = rf"(?=[-−]){_NUMBER}|9[9.]*9"
+_END = r"""["']?(?![\w%]|\.\d| (?:rows?|cases|cells|of)\b)"""
+_CODES = rf"""["']?({_CUSTOMARY}|[A-Za-z*/]{{1,4}}){_END}((?:(?:, ?|,? or |,? and )(?:{_CUSTOMARY}){_END})*)"""
 _ABSENT = r"(?:missing(?:[ _-]*(?:values?|data))?|no[ _-]?data(?:[ _]value)?|fill[ _]?value)"
+_UNKNOWN = r"not (?:available|applicable|measured|reported)|unknown|refused|don't know|suppressed"
+_CODED = r"(?:is |are )?(?:coded|marked|flagged|indicated|denoted) (?:by|as|with)"
 _NO_VALUE = (
-    rf"{_ABSENT}(?:[ _](?:code|flag))?\s*(?:[:=,;\t]|(?:is |are )?(?:\w+ed (?:by|as|with)|set to)|is|are)\s*{_CODE}",
-    rf"(?<![\w.-]){_CODE}\s*(?:=|means|denotes|indicates|marks)\s*{_ABSENT}",
+    rf"{_ABSENT}(?:[ _](?:code|flag))?\s*(?:[:=,;\t]|(?:is |are )?(?:\w+ed (?:by|as|with)|set to)|is|are)\s*{_CODES}",
+    rf"(?<![\w.-]){_CODES}\s*(?:=|means|denotes|indicates|marks)\s*(?:{_ABSENT}|{_UNKNOWN})",
+    rf"(?:(?:missing|fill|no[ _-]?data)[ _]?(?:value(?: code)?|code)\s*[:=]|{_ABSENT} {_CODED})\s*({_NUMBER}){_END}()",
 )
 _VARIABLE = re.compile(r"##\s*(\S+)\s+(.+)")  # NOAA's templates describe each column on such a line
 
@@ -37,9 +43,10 @@ class Declarations:
 
 
 def from_remarks(lines: Sequence[str]) -> Declarations:
-    """Of numbers, only negatives and runs of nines can be codes: "Missing values: 3" is a count."""
+    """Any number but a negative or a run of nines must be called a code: "Missing values: 3" is a count."""
     remarks = [line.strip()[:500] for line in lines if line.strip()]
-    found = (code for line in remarks for form in _NO_VALUE for code in re.findall(form, line, re.IGNORECASE))
-    missing = [float(code.replace("−", "-")) if re.fullmatch(r"[-−]?\d+(\.\d+)?", code) else code for code in found]
+    found = (codes for line in remarks for form in _NO_VALUE for codes in re.findall(form, line, re.IGNORECASE))
+    codes = [code.lower().replace("−", "-") for first, more in found for code in (first, *re.findall(_NUMBER, more))]
+    missing = [float(code) if re.fullmatch(_NUMBER, code) else code for code in codes]
     described = filter(None, map(_VARIABLE.match, remarks))
     return Declarations(remarks, missing, descriptions={header_key(line[1]): line[2] for line in described})

@@ -52,6 +52,8 @@ def read_page(file: File, options: ReadOptions, wanted: Collection[str], ragged:
     start = first_row(rows, wanted)
     first_line, offset, _ = head[start]
     width = len(rows[start])
+    if delimiter == " " and rows[start][:1] == ["#"] and [width - 1] == list(map(len, rows[start + 1 : start + 2])):
+        text, width = text[:offset] + text[offset:].replace(b"#", b" ", 1), width - 1  # as NumPy writes a header
     check_count(file.origin, width, MAX_COLUMNS, "columns")
     if width < 2 and delimiter == " ":
         delimiter = "\t"

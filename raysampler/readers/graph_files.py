@@ -10,7 +10,7 @@ from scipy import sparse
 
 from raysampler.errors import InputError
 from raysampler.readers.files import File
-from raysampler.readers.ids import counted
+from raysampler.readers.ids import counted, id_key
 from raysampler.readers.layout import looks_numeric
 from raysampler.readers.limits import MAX_NODES, check_cells, check_count, check_memory, decoding
 from raysampler.readers.links import Links, numbered
@@ -125,8 +125,16 @@ def _read_gwt(origin: str, lines: list[Line], size: int) -> Links:
     codes, labels = pd.factorize(np.array([word for _, words in lines for word in words[:2]], dtype=object))
     if not 0 < len(labels) <= size:
         raise InputError(f"{origin} declares {counted(size, 'node')}, but links {len(labels):,}. Correct the file.")
-    notes = ["every link counts alike: the weights are not used"]
-    return Links(origin, "a GWT file", labels, codes[::2], codes[1::2], complete=False, size=size, notes=notes)
+    weights = np.array([id_key(words[2]) for _, words in lines], dtype=object)
+    notes, linked = ["every link counts alike: the weights are not used"], np.ones(len(lines), bool)
+    if set(weights) == {"0", "1"}:  # among other numbers, 0 may be the distance between two points at one place
+        linked = weights == "1"
+        notes = [f"{counted(np.sum(~linked), 'line')} of weight 0 skipped"]
+    ends = codes[::2][linked], codes[1::2][linked]
+    links = Links(origin, "a GWT file", labels, *ends, complete=False, size=size, notes=notes)
+    if len(set(weights[linked])) > 1:
+        links.refuse_full("Keep only the lines of neighbours.", above=5)
+    return links
 
 
 def _read_winbugs(file: File) -> Links:

@@ -12,13 +12,14 @@ from raysampler.errors import InputError
 from raysampler.readers.ids import UNKNOWN, counted, header_key, id_key, listed, locate, respelling
 from raysampler.readers.layout import TOTAL, looks_numeric, require_rows, under_header
 from raysampler.readers.links import Ids, Links, numbered, stranger_cure
+from raysampler.readers.neighbour_lists import listed_pairs
 from raysampler.readers.numbers import MISSING
 from raysampler.readers.table import Column, Table, blanked, match_ids
 
 _END = re.compile(r"(^|_)(a|b|i|j|x|y|u|v|from|to|source|target|origin|destination|left|right)($|_)|[12]$")
 _HEADING = re.compile(r"neighbou?r|focal|adjacent|(^|_)(id|area|node|fips|geoid|county|region|district)($|_)")
 _PERIODS = ("year", "congress", "period", "time")
-_WEIGHTS = ("weight", "weights", "w", "adjacent")
+WEIGHTS = ("weight", "weights", "w", "adjacent")
 _FLAG = re.compile(r"^(is_|are_)?(neighbou?rs?|contig\w*|adj\w*|touch\w*|link\w*|connected|borders?|value|freq)$")
 _MARGINS = 10  # the most rows or columns of totals and remarks round a matrix
 
@@ -33,6 +34,9 @@ def read_graph_table(page: Table, ids: Ids) -> Links:
         table = under_header(page) if page.delimiter and _is_header(page, ids) else page
         if table.has("county_geoid") and table.has("neighbor_geoid"):
             return _census(require_rows(table), "county_geoid", "neighbor_geoid")
+        if (pairs := listed_pairs(table)) is not None:
+            links = pair_links(pairs, 0, 1, ids, table.options.graph_subset, np.ones(len(pairs), bool))
+            return replace(links, form=f"the neighbours of each '{pairs.name(0)}'")
         links = _edge_list(require_rows(table) if ids is None else table, ids)
     return links
 
@@ -78,7 +82,7 @@ def _edge_list(table: Table, ids: Ids) -> Links:
     first, second = _end_columns(table, ids)
     others = [position for position in range(len(table.names)) if position not in (first, second)]
     flags = [position for position in others if _is_flag(table, position)]
-    weights = [position for position in others if header_key(table.names[position]) in _WEIGHTS]
+    weights = [position for position in others if header_key(table.names[position]) in WEIGHTS]
     weights += [position for position in flags if not table.columns or _FLAG.match(header_key(table.names[position]))]
     for position in others:
         if header_key(table.names[position]) in _PERIODS and len(table.spellings(position)[1]) > 1:
@@ -93,7 +97,7 @@ def _edge_list(table: Table, ids: Ids) -> Links:
             links.refuse_full("Keep only the rows of neighbours.", above=5)
     elif unused := [table.name(position) for position in others if table.names[position] or not table.columns]:
         links.notes.append(f"not used: {listed(unused)}")
-        cure = f"Keep only the rows of neighbours, or mark them 1 and the others 0 in a column '{_WEIGHTS[0]}'."
+        cure = f"Keep only the rows of neighbours, or mark them 1 and the others 0 in a column '{WEIGHTS[0]}'."
         measured = any(all(map(looks_numeric, table.spellings(at)[1])) for at in others if table.name(at) in unused)
         links.refuse_full(cure, above=2 if flags else 3 if measured else 5)
     return links
@@ -141,7 +145,8 @@ def _end_columns(table: Table, ids: Ids) -> tuple[int, int]:
                 return choice[0]
     raise InputError(
         f"{table.origin} is not a square matrix, and it is not clear which two of its columns "
-        f"({listed(table.name(position) for position in usable)}) hold the ids of neighbours. Keep just those two."
+        f"({listed(table.name(position) for position in usable)}) hold the ids of neighbours. If a row is a pair, "
+        "keep just those two; if it lists an area's neighbours, name their columns neighbour1, neighbour2 and so on."
     )
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from raysampler.errors import InputError
 from raysampler.readers.files import File
 from raysampler.readers.graph_files import read_graph_file
-from raysampler.readers.graph_tables import pair_links, read_graph_table
+from raysampler.readers.graph_tables import WEIGHTS, pair_links, read_graph_table
 from raysampler.readers.ids import as_label
 from raysampler.readers.limits import MAX_NODES, check_count
 from raysampler.readers.links import Ids, Links, numbered, to_graph
@@ -36,7 +36,7 @@ def read_graph(source: Any, name: str, options: ReadOptions, ids: Ids = None) ->
     if is_r_file(source) and not (value := read_r_object(source, name, options, GRAPHS)).is_a(*TABLES):
         return to_graph(replace(nb_links(value, source.origin), notes=source.notes), options, ids)
     if isinstance(source, File) and (links := read_graph_file(source)):
-        return to_graph(links, options, ids)
+        return to_graph(replace(links, notes=[*source.notes, *links.notes]), options, ids)
     page = open_page(source, name, options, _HEADINGS, ragged=True)
     graph = to_graph(read_graph_table(page, ids), options, ids)
     graph.notes.extend(page.notes)
@@ -46,7 +46,16 @@ def read_graph(source: Any, name: str, options: ReadOptions, ids: Ids = None) ->
 def graph_from_table(table: Table, first: str, second: str, ids: Ids = None, subset: bool = False) -> Graph:
     """The graph of the pairs in two columns. With `subset`, links to nodes that are not in `ids` are left out."""
     subset = subset or table.options.graph_subset
-    return to_graph(pair_links(table, first, second, ids, subset, np.ones(len(table), bool)), table.options, ids)
+    linked = np.ones(len(table), bool)
+    if weight := next((name for name in WEIGHTS if table.has(name) and name not in (first, second)), None):
+        linked = table.numbers(weight) != 0
+        table.note(f"'{table.name(weight)}' is the weight: rows of 0 are skipped, and the other links count alike")
+    graph = to_graph(pair_links(table, first, second, ids, subset, linked), table.options, ids)
+    # The table may hold a graph for each year, whose own notes would be too many to show.
+    for fault, mending in (("self-link", "dropped"), ("one-way link", "made two-way")):
+        if any(fault in note for note in graph.notes):
+            table.note(f"{fault}s are {mending}")
+    return graph
 
 
 def _from_object(source: Any, name: str) -> Links:

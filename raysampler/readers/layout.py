@@ -20,6 +20,7 @@ FOOTNOTE = re.compile(r"#\s|\*|(sources?|notes?)\s*:", re.IGNORECASE)
 _CAPTION = re.compile(r"(data )?(sources?|(foot)?notes?|legend|citation)\s*:|©", re.IGNORECASE)
 _RULE = re.compile(r"[-=_]{3,}$|\(\w{1,2}\)\s+\w|\[\d\]\s|[†‡¹²³]")
 _UNIT = re.compile(r"[\s/%°‰(\[]|^(y(ea)?rs?|deg\w*|permil|[cmk]?m|count|ad|ce|bp|text|id)$", re.IGNORECASE)
+_OF_IDS = re.compile(r"\b(name|code|id|identifier|geography)$", re.IGNORECASE)
 _CENSUS_MARKS = ("n",)  # too few cases to show
 
 
@@ -190,7 +191,10 @@ def _is_units(row: Sequence[str], below: Sequence[str]) -> bool:
         # A lone word in the first column may be an id among numbered ones, as DC is among the states' codes.
         return len(pairs) != 1 or not row[0] or _UNIT.search(row[0]) is not None
     words = {cell for cell in over_numbers if not re.match(r"\W*\d", cell)}
-    return len(words) > 1 and any(map(_UNIT.search, words))
+    if words and any(_OF_IDS.search(cell) for cell, under in pairs if not looks_numeric(under)):
+        return True
+    tags = all(re.match(r"#[a-z]", cell) for cell, _ in pairs)  # as the Humanitarian Data Exchange has them
+    return bool(words) and tags or (len(words) > 1 and any(map(_UNIT.search, words)))
 
 
 def require_rows(table: Table) -> Table:

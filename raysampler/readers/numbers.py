@@ -1,4 +1,4 @@
-"""Numbers as people write them, parsed to the nearest float64, and the fill values that stand for none."""
+"""Numbers as people write them, parsed to the nearest float64."""
 
 from collections.abc import Callable, Collection
 
@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raysampler.readers.fills import is_census_code
 from raysampler.readers.options import stating
 
 MISSING = frozenset(
@@ -13,13 +14,11 @@ MISSING = frozenset(
     | {".", "..", "...", "-", "--", "---", "—", "–", "?"}
 )
 _WITHHELD = frozenset({"(x)", "(na)", "(d)", "(s)", ":", *("*" * count for count in range(2, 10))})  # by publishers
-_NINES = (99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767)
-_LONG_NINES = (9999999, 99999999, 999999999)
-_REPEATED = (-777, -888, -5555, -6666, -7777, -8888, -88888)
-_FILLS = np.array([*(sign * value for value in (*_NINES, *_LONG_NINES) for sign in (1, -1)), *_REPEATED])
-_FILLS = np.append(_FILLS, [-99, -99.999, -32768, -2147483647, -2147483648, 9990, 9.99, -9.99, -9.999])
-_CENSUS_CODES = -111111111.0 * np.array([2, 3, 5, 6, 8, 9])
-_BOUND = r"^([<>≤≥]=?|under|over|(less|more) than) ?[+-]?[.,]?\d|\d ?%? ?(\+|or (less|more|fewer)|and (over|under))$"
+_BOUND = (
+    r"^([<>≤≥]=?|under|over|below|above|up to|at (least|most)|(less|more|fewer) than) ?\$?[+-]?[.,]?\d"
+    r"|\d ?%? ?(\+|(or|and) (less|more|fewer|over|under|above|below|earlier|later))$"
+    r"|^\d{1,3} ?(-|to) ?\d{1,3}$|^(trace|bdl|< ?(lod|loq|dl))$"
+)
 _BOUND_CURE = "Replace it with the number to fit: leaving out only the lowest or highest values would bias the fit."
 
 
@@ -159,43 +158,9 @@ def _check_negatives(written: pa.Array, signed: pa.Array, absent: np.ndarray, ma
     return [f"has negative numbers written like '{written[first]}'"]
 
 
-def is_census_code(values: np.ndarray) -> np.ndarray:
-    """The Census Bureau's codes for no value, also as single precision or a spreadsheet's -6.67E+08 rounds them."""
-    found = values < -2e8
-    if found.any():
-        rounded = [float(f"{code:.{digits}e}") for code in _CENSUS_CODES for digits in (2, 4, 5, 6, 7, 8)]
-        coded = np.isin(values, [*rounded, *_CENSUS_CODES.astype(np.float32)])
-        # Among other numbers of that size, such as deficits in dollars, only the exact codes count.
-        found = np.isin(values, _CENSUS_CODES) if (values[~coded] < -2e7).any() else coded
-    return found
-
-
 def widen(values: np.ndarray) -> np.ndarray:
     """A float64 copy. A float32 becomes the decimal that it prints as, which is what its CSV would hold."""
     if values.dtype != np.float32:
         return values.astype(np.float64)
     decimals = pc.cast(pc.cast(pa.array(values.ravel()), pa.large_string()), pa.float64())
     return decimals.to_numpy().reshape(values.shape).copy()
-
-
-def could_be_fill(values: np.ndarray) -> np.ndarray:
-    return np.isin(values, _FILLS) | (np.abs(values) >= 1e20)
-
-
-def find_fills(values: np.ndarray, genuine: Collection[float]) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the customary fill values that lie far beyond the other values, and of those that are only suspect."""
-    usual = could_be_fill(values) & ~np.isin(values, list(genuine))
-    if not usual.any():
-        return usual, usual
-    others = values[~usual & ~np.isnan(values)]
-    if len(others) == 0:
-        return np.zeros_like(usual), usual & ((values <= -999) | (values >= 9990))
-    reach = np.abs(others).max()
-    # Small codes are also everyday values, so a few rows cannot speak against them.
-    usual &= (len(others) >= 20) | (values <= -999) | (values >= 9990) | np.isin(values, (-99.99, -99.999))
-    certain = usual & (np.abs(values) > 10 * reach) & (reach > 0) & (np.abs(values) > 10)
-    return certain, usual & ~certain & ((values > 3 * reach) | (values < 2 * min(others.min(), 0)))
-
-
-def fill_cure(value: float) -> str:
-    return f"If it means no value, {stating(f'missing = [{value:.15g}]')}; if it is real, genuine = [{value:.15g}]."

@@ -1,6 +1,7 @@
 """What a user may state about their files, where the files themselves leave it open."""
 
 from collections.abc import Collection
+from functools import lru_cache
 from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
@@ -54,4 +55,9 @@ def choosing_columns(name: str, role: str) -> str:
 
 
 def is_among(column: str, stated: Collection[str]) -> bool:
-    return header_key(column) in map(header_key, stated)
+    return header_key(column) in _header_keys(tuple(stated))
+
+
+@lru_cache(maxsize=8)
+def _header_keys(names: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(map(header_key, names))

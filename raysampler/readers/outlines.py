@@ -31,13 +31,22 @@ class Outlines:
     origin: str
     field: str
     shapes: dict[str, Any]
+    notes: list[str]
 
 
-def read_outlines(source: Any, name: str, options: ReadOptions, ids: Ids = None) -> dict[str, Any]:
-    """Shapely geometries by id, in the source's own coordinates. With `ids`: those that it has, spelled as there."""
+def read_outlines(
+    source: Any, name: str, options: ReadOptions, ids: Ids = None, notes: list[str] | None = None
+) -> dict[str, Any]:
+    """Shapely geometries by id, in the source's own coordinates. With `ids`: those that it has, spelled as there.
+
+    What was inferred is added to `notes`.
+    """
     outlines = find_outlines(source if needs_gdal(source) else opened(source, name, options), name, options, ids)
     if outlines is None:
         raise InputError(f"{name} holds no polygons. Give GeoJSON, a shapefile, a GeoPackage or a GeoDataFrame.")
+    if notes is not None:
+        named = f"{counted(len(outlines.shapes), 'outline')}, named by '{outlines.field}'"
+        notes += [f"{Path(outlines.origin).name}: {note}" for note in (named, *outlines.notes)]
     if ids is None:
         return outlines.shapes
     shapes = list(outlines.shapes.values())
@@ -82,7 +91,8 @@ def find_outlines(source: Any, name: str, options: ReadOptions, ids: Ids) -> Out
     with decoding(origin, "polygons"):
         mended = {label: shapely.make_valid(each) for label, each in parts.items()}
         whole = {label: each[0] if len(each) == 1 else shapely.union_all(each) for label, each in mended.items()}
-    return Outlines(origin, field, whole)
+    joined = [label for label, each in parts.items() if len(each) > 1]
+    return Outlines(origin, field, whole, [f"features with one id are joined: {listed(joined, 4)}"] * bool(joined))
 
 
 def contiguity(outlines: Outlines, rule: str, snap: float | None) -> Links:
@@ -127,7 +137,7 @@ def contiguity(outlines: Outlines, rule: str, snap: float | None) -> Links:
     first, second = first[exact | snapped], second[exact | snapped]
     form = f"polygons named by '{outlines.field}', with {rule} contiguity"
     both_ways = np.concatenate([first, second]), np.concatenate([second, first])
-    return Links(outlines.origin, form, labels, *both_ways, wide=True, notes=notes)
+    return Links(outlines.origin, form, labels, *both_ways, wide=True, notes=[*outlines.notes, *notes])
 
 
 def _lenient_json(text: bytes) -> Any:

@@ -12,7 +12,7 @@ import pandas as pd
 from raysampler.errors import InputError, suggest
 from raysampler.readers.files import File
 from raysampler.readers.ids import as_label, header_key, listed
-from raysampler.readers.limits import MAX_NODES, check_cells, check_count, check_memory, decoding
+from raysampler.readers.limits import MAX_COLUMNS, MAX_NODES, check_cells, check_count, check_memory, decoding
 from raysampler.readers.links import Links, numbered
 from raysampler.readers.options import ReadOptions, stating
 
@@ -78,10 +78,12 @@ def as_frame(value: RValue, origin: str) -> tuple[pd.DataFrame, dict[str, dict[A
         if not value.is_a("data.frame"):
             rows, columns = ([each.data for each in value.attribute("dimnames")] or [None, None])[:2]
             shape = [int(size) for size in value.attribute("dim")]
+            _check_shape(origin, *shape)
             return pd.DataFrame(value.data.reshape(shape, order="F"), rows, columns), {}
         names = value.attribute("row.names")
         pairs = zip(value.attribute("names"), value.data, strict=True)
         plain = [(name, each) for name, each in pairs if isinstance(each.data, np.ndarray) and not each.is_a("matrix")]
+        _check_shape(origin, max((len(each.data) for _, each in plain), default=0), len(plain))
         frame = pd.DataFrame({position: _column(each) for position, (_, each) in enumerate(plain)})
         frame.columns = [name for name, _ in plain]
         if len(names) == len(frame) and np.asarray(names).dtype == object:
@@ -107,6 +109,11 @@ def nb_links(value: RValue, origin: str) -> Links:
     first = np.repeat(np.arange(size), list(map(len, lists)))
     named = labels not in (numbered(size, 0), numbered(size, 1))
     return Links(origin, "an spdep list of neighbours", labels, first, second.astype(np.int64) - 1, named=named)
+
+
+def _check_shape(origin: str, rows: int, columns: int) -> None:
+    check_count(origin, columns, MAX_COLUMNS, "columns")
+    check_cells(origin, rows * max(columns, 1))
 
 
 def _column(value: RValue) -> pd.Series:

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -18,6 +19,7 @@ _FORMATS = {
     "xport": ("a SAS transport file", rb"HEADER RECORD\*{7}LIB"),
 }
 _BYTES_A_CELL = 48  # each passes through a Python object
+_FIRST_ROWS, _FIRST_BATCH = 20, 32_000_000  # the second is in bytes
 
 
 def stat_format(file: File) -> str | None:
@@ -35,12 +37,9 @@ def read_stat_file(file: File) -> tuple[pd.DataFrame, dict[str, dict[Any, str]],
     read = getattr(pyreadstat, f"read_{kind}")
     with decoding(file.origin, form), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        about = read(io.BytesIO(file.content), metadataonly=True, encoding=file.encoding)[1]
-        check_count(file.origin, about.number_columns, MAX_COLUMNS, "columns")
-        rows = about.number_rows or len(file.content) // max(about.number_columns, 1)  # some files do not say
-        check_cells(file.origin, rows * about.number_columns)
-        check_memory(file.origin, _BYTES_A_CELL * rows * about.number_columns)
-        frame, about = read(io.BytesIO(file.content), encoding=file.encoding)
+        frame, about = _read_within_limits(
+            lambda **keys: read(io.BytesIO(file.content), encoding=file.encoding, **keys), file.origin
+        )
         # Stata's floats have single precision, and are to be read as the decimals that Stata shows.
         frame = frame.astype(
             {
@@ -52,3 +51,22 @@ def read_stat_file(file: File) -> tuple[pd.DataFrame, dict[str, dict[Any, str]],
     file.notes.append(f"read as {form}, with its declared missing values as no value")
     descriptions = {name: label for name, label in about.column_names_to_labels.items() if label}
     return frame, about.variable_value_labels, descriptions
+
+
+def _read_within_limits(read: Callable[..., tuple[pd.DataFrame, Any]], origin: str) -> tuple[pd.DataFrame, Any]:
+    """These formats pack their own rows and share long texts, so a file's size says little of its table's."""
+    about = read(metadataonly=True)[1]
+    check_count(origin, about.number_columns, MAX_COLUMNS, "columns")
+    check_cells(origin, (about.number_rows or 0) * about.number_columns)
+    first = read(row_limit=_FIRST_ROWS)[0]
+    texts = sum(len(cell) for cell in first.to_numpy().ravel() if isinstance(cell, str))
+    bytes_a_row = _BYTES_A_CELL * about.number_columns + 2 * texts // max(len(first), 1)
+    rows = about.number_rows or _FIRST_BATCH // bytes_a_row + 1
+    while True:  # where the file does not count its rows, ever more of them are tried
+        check_memory(origin, bytes_a_row * rows)
+        frame, whole = read(row_limit=0 if about.number_rows else rows)
+        check_cells(origin, frame.size)
+        if about.number_rows or len(frame) < rows:
+            return frame, whole
+        del frame
+        rows *= 2

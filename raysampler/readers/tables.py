@@ -29,6 +29,8 @@ from raysampler.readers.table import Table
 from raysampler.readers.value_labels import with_value_labels
 from raysampler.readers.workbooks import read_sheet
 
+_CHECKED = "raysampler_checked"
+
 
 def read_table(source: Any, name: str, options: ReadOptions, columns: Sequence[str] = ()) -> Table:
     """Read a path or a DataFrame that was given for the key `name`, and that must have these columns."""
@@ -46,6 +48,13 @@ def find_table(source: Any, name: str, options: ReadOptions, wanted: Collection[
     table.note(f"{counted(len(table), 'row')} read")
     table.notes.insert(0, table.notes.pop())
     return table
+
+
+def as_checked(frame: pd.DataFrame) -> pd.DataFrame:
+    """A model's clean table, marked so that reading it again changes no number, whichever release first read it."""
+    frame = frame.copy(deep=False)
+    frame.attrs = {_CHECKED: True}
+    return frame
 
 
 def opened(source: Any, name: str, options: ReadOptions) -> Any:
@@ -66,7 +75,7 @@ def open_page(source: Any, name: str, options: ReadOptions, wanted: Collection[s
     if isinstance(source, pd.DataFrame):
         index = source.index
         page = _from_frame(source, name, options)
-        page.place = lambda row: f"{name}, row {index[row]}"
+        page.place, page.checked = lambda row: f"{name}, row {index[row]}", _CHECKED in source.attrs
     elif not isinstance(source, File):
         raise InputError(f"{name} is of type {type(source).__name__}. Give the path of a file, or a pandas DataFrame.")
     elif source.content.startswith(b"PAR1"):

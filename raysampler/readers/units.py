@@ -8,8 +8,10 @@ from raysampler.readers.options import stating
 
 _BACKWARDS = re.compile(r"\b(cal|k?yrs?|k?y|k?a)?bp\b|before (the )?present|\bago\b|\b(ka|kyrs?|b2k)\b|before \d{4}")
 _NOT_CALENDAR = re.compile(r"14 ?c\b|\bc ?14|14c|radiocarbon|uncal|\b(ma|myrs?)\b")
-_COMMON_ERA = re.compile(r"\b(year|yr|age)?(ad|ce)\b")
-_BEFORE_ERA = re.compile(r"\bbce?\b")
+_CALIBRATED = re.compile(r"\bcal(endar|ibrated)?\b")
+_COMMON_ERA = re.compile(r"\b(year|yr|age)?(ad|ce)\b|(?<!before )(?<!before the )common era")
+_BEFORE_ERA = re.compile(r"\bbce?\b|before (christ|(the )?common era)|\bv chr\b")
+_TIME = re.compile(r"(cal|calendar|k?yrs?|years?|ages?|time|date|ka|14c|(cal|k?yrs?|k?y|k?a)?bp|b2k|bce?)\b")
 _OPPOSITE = {"lon": "w(est)?", "long": "w(est)?", "longitude": "w(est)?", "lat": "s(outh)?", "latitude": "s(outh)?"}
 
 
@@ -24,7 +26,18 @@ def _plain(unit: str) -> str:
 
 
 def counts_backwards(unit: str) -> bool:
-    return _BACKWARDS.search(_plain(unit)) is not None
+    """Of two eras the first is the unit's, as in "BP (1950 CE)" and "year CE (1950 - BP)"."""
+    backwards, forwards = (pattern.search(_plain(unit)) for pattern in (_BACKWARDS, _COMMON_ERA))
+    return backwards is not None and (forwards is None or backwards.start() < forwards.start())
+
+
+def is_time(name: str, unit: str) -> bool:
+    """Whether the column holds times. A count of people who "entered before 1990" does not."""
+    return bool(unit) and any(_TIME.match(_plain(text)) for text in (name, unit))
+
+
+def is_uncalibrated(unit: str) -> bool:
+    return _NOT_CALENDAR.search(_plain(unit)) is not None and not _CALIBRATED.search(_plain(unit))
 
 
 def states_era(unit: str) -> bool:
@@ -34,8 +47,8 @@ def states_era(unit: str) -> bool:
 def calendar_years(values: np.ndarray, unit: str, present: int | None) -> tuple[np.ndarray, str | None]:
     """Years of the common era, in which 1 BCE is 0, and a note if the unit is another."""
     words = _plain(unit)
-    if _BACKWARDS.search(words):
-        if _NOT_CALENDAR.search(words):
+    if counts_backwards(unit):
+        if is_uncalibrated(unit):
             raise UnitError(f"is in '{unit[:60]}', which gives no calendar year. Give calibrated years CE.")
         stated = re.search(r"(?:before|bp|present)(?: ad| ce)? (19\d\d|20\d\d)\b", words)
         origin = 2000 if "b2k" in words else int(stated[1]) if stated else present

@@ -9,10 +9,11 @@ from raysampler.readers.ids import as_label, counted, header_key, id_key, listed
 from raysampler.readers.options import stating
 from raysampler.readers.table import Table
 
-_NO_ANSWER = re.compile(
-    r"missing( data| value)?|refus(ed|al)|do(n't| not) know|dk|n/?a|no (answer|data|response)|unknown|suppressed"
-    r"|not (applicable|available|asked|ascertained|reported)|inapplicable|niu"
+_REASON = (
+    r"(missing( data| value)?|refus(ed|al)|do(n'?t| not) know|dk|n/?a|no (answer|data|response)|unknown|suppressed"
+    r"|not (applicable|available|asked|ascertained|reported|in universe)|inapplicable|n\.?i\.?u)"
 )
+_NO_ANSWER = re.compile(rf"(-?\d+[.:]? )?(\(vol\.?\) )?{_REASON}(( ?/ ?|, | or ){_REASON})*( \(vol\.?\))?")
 
 
 def with_value_labels(table: Table, labels: Mapping[str, Mapping[Any, str]]) -> Table:

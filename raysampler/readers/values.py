@@ -1,7 +1,7 @@
 """Columns read as numbers or dates, in the light of how the rest of the table writes them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -13,32 +13,29 @@ import pyarrow as pa
 from raysampler.errors import InputError
 from raysampler.readers.cells import Cells, Column, regroup
 from raysampler.readers.dates import orders_allowed, parse_dates
+from raysampler.readers.fills import census_bound, fill_cure, find_fills, find_small_codes, is_census_code
 from raysampler.readers.ids import as_label, counted, header_key, listed
-from raysampler.readers.numbers import MISSING, fill_cure, find_fills, is_census_code, marks_shown, parse_numbers, widen
-from raysampler.readers.units import UnitError, calendar_years, signed_degrees
+from raysampler.readers.numbers import MISSING, marks_shown, parse_numbers, widen
+from raysampler.readers.units import UnitError, calendar_years, is_time, signed_degrees
 
 _SAMPLE = 2000
+_COORDINATES = ("lon", "lat", "longitude", "latitude")
 
 
 class Values(Cells):
-    def numbers(self, column: Column, missing: bool = False) -> np.ndarray:
-        """Finite float64 values, with NaN for gaps if `missing` allows them."""
-        values = self.parsed(column)
-        certain, suspect = find_fills(values, self.options.genuine)
-        if (refused := suspect if missing else suspect | certain).any():
-            row = int(refused.argmax())
-            problem = f"{self.name(column)} is {values[row]:g}, which looks like a fill value."
-            raise self.error(row, f"{problem} {fill_cure(values[row])}")
-        if certain.any():
-            fills = listed(f"{value:g}" for value in np.unique(values[certain]))
-            self.note(f"'{self.name(column)}' has the fill value {fills} in {counted(certain.sum(), 'row')}: no value")
-            values[certain] = np.nan
+    def numbers(self, column: Column, missing: bool = False, whole: bool = False) -> np.ndarray:
+        """Finite float64 values, with NaN for gaps if `missing` allows them. With `whole`, 1,502 is no fraction."""
+        values = self.parsed(column, whole)
+        if not self.checked:
+            self._blank_fills(column, values, missing)
         if not missing:
             self._refuse_gaps(column, np.isnan(values))
         return values
 
     def integers(self, column: Column) -> np.ndarray:
-        values = self.parsed(column, whole=True)
+        values = self.as_written(column, whole=True)
+        if is_time(header_key(self.name(column)), self.unit(column)):
+            values = self.converted(column, values, self.unit(column), years=True)
         self._refuse_gaps(column, np.isnan(values))
         if (broken := (values != np.rint(values)) | (np.abs(values) > 2**53)).any():
             row = int(broken.argmax())
@@ -61,11 +58,14 @@ class Values(Cells):
 
     def parsed(self, column: Column, whole: bool = False) -> np.ndarray:
         """Numbers with NaN for gaps, not yet searched for fill values."""
-        cells, stated = self.cells[self.position(column)], self._missing(column)
-        # A file's code for no value is meant for its measurements: 999 is also a year.
-        declared = [code for code in self.declared.missing if not whole or isinstance(code, str)]
-        stated = [*stated, *(code for code in declared if code not in self.options.genuine)]
-        coded = self._codes(column)
+        declared = [code for code in self.declared.missing if code not in self.options.genuine]
+        values = self.as_written(column, whole, [code for code in declared if not isinstance(code, str)])
+        return self.converted(column, values, self.unit(column), years=False)
+
+    def as_written(self, column: Column, whole: bool, gap_codes: Sequence[float] = ()) -> np.ndarray:
+        """Whatever the unit. A file's own code for no value counts only among `gap_codes`, since 999 is also a year."""
+        cells, coded = self.cells[self.position(column)], self._codes(column)
+        stated = [*self._missing(column), *gap_codes, *(c for c in self.declared.missing if isinstance(c, str))]
         if coded and not all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in coded):
             self.note(f"'{self.name(column)}' has value labels, and is read by the numbers behind them")
             values = cells.map(coded).to_numpy(np.float64, na_value=np.nan, copy=True)
@@ -84,13 +84,14 @@ class Values(Cells):
         if (gaps := np.isin(values, [value for value in stated if not isinstance(value, str)])).any():
             self.note(f"'{self.name(column)}' has a value listed as missing in {counted(gaps.sum(), 'row')}")
             values[gaps] = np.nan
-        if (gaps := is_census_code(values)).any() and (gaps := gaps & ~np.isin(values, self.options.genuine)).any():
+        gaps = is_census_code(values) & (not self.checked)
+        if gaps.any() and (gaps := gaps & ~np.isin(values, self.options.genuine)).any():
             code = f"the Census Bureau's code {values[gaps][0]:.0f}"
             self.note(f"'{self.name(column)}' has {code} or its like in {counted(gaps.sum(), 'row')}: no value")
             values[gaps] = np.nan
         if (endless := np.isinf(values)).any():
             raise self.error(int(endless.argmax()), f"{self.name(column)} is infinite. Correct it or leave it empty.")
-        return self.converted(column, values, self.unit(column), years=whole)
+        return values
 
     def converted(self, column: Column, values: np.ndarray, unit: str, years: bool) -> np.ndarray:
         """The values as calendar years, or as degrees east and north, where `unit` says that they are not."""
@@ -106,6 +107,22 @@ class Values(Cells):
         if note:
             self.note(f"'{self.name(column)}' {note}")
         return values
+
+    def _blank_fills(self, column: Column, values: np.ndarray, allowed: bool) -> None:
+        name = self.name(column)
+        certain, suspect = find_fills(values, self.options.genuine)
+        if header_key(name) not in _COORDINATES:
+            suspect = suspect | find_small_codes(values, self.options.genuine)
+        if (refused := suspect if allowed else suspect | certain).any():
+            row = int(refused.argmax())
+            problem = f"{name} is {values[row]:g}, which looks like a fill value."
+            raise self.error(row, f"{problem} {fill_cure(values[row], name)}")
+        if certain.any():
+            fills = listed(f"{value:g}" for value in np.unique(values[certain]))
+            self.note(f"'{name}' has the fill value {fills} in {counted(certain.sum(), 'row')}: no value")
+            values[certain] = np.nan
+        if (bound := census_bound(values)) and bound not in self.options.genuine:
+            self.note(f"warning: '{name}' ends at {bound:.0f}, the Census Bureau's code for a bound, fitted as it is")
 
     def _samples(self) -> Iterator[pa.Array]:
         """Some of the text of each column, as evidence of how the file writes numbers and dates."""

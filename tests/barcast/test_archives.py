@@ -71,6 +71,11 @@ def test_lipd_gives_its_marked_column_by_calendar_year(tmp_path):
     assert read(path, data_columns=["Sr_Ca"])["value"] == [6, 7, 8.5]
 
 
+def test_a_fill_value_in_lipd_is_not_averaged_in(tmp_path):
+    columns = [{"variableName": "year", "units": "AD"}, {"variableName": "d18O"}]
+    assert read(bundle(tmp_path, columns, "1995.2,-4\n1995.7,-999\n1996.2,-3\n"))["value"] == [-4, -3]
+
+
 def test_lipd_leaves_nothing_to_a_guess(tmp_path):
     columns = [{"variableName": "age", "units": "BP"}, {"variableName": "a"}, {"variableName": "b"}]
     path = bundle(tmp_path, columns, "10,1,2\n20,3,x\n")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from raysampler.cli.main import app
 from raysampler.engine.runfile import read_model, read_run_file
 from raysampler.errors import InputError
 
@@ -59,6 +60,16 @@ def test_it_reads_as_its_twin_and_says_how(case):
 def test_it_is_refused(case):
     with pytest.raises(InputError, match=REFUSED[case]):
         read_model(CASES / case)
+
+
+def test_check_and_run_print_the_same_inferences(tmp_path, capsys):
+    file = str(CASES / "count_column_as_proxy" / "run.toml")
+    notes = [line for line in read_model(Path(file)).describe() if line.startswith("proxy.csv: ")]
+    short = ["--no-ray", "--chains", "1", "--warmup", "1", "--draws", "4"]
+    assert len(notes) > 3
+    for command in (["check", file], ["run", file, "--store", str(tmp_path / "run"), *short]):
+        app(command, standalone_mode=False)
+        assert set(notes) <= set("".join(capsys.readouterr()).splitlines())
 
 
 def test_the_advice_gives_the_right_values_and_a_store_does_not_apply_it_twice():

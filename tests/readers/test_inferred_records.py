@@ -10,9 +10,9 @@ from raysampler.errors import InputError
 from raysampler.models.barcast.formats.records import read_records
 from raysampler.readers import ReadOptions
 from tests.readers.test_records import DAYS, STARTS, monthly
+from tests.readers.writers import PLAIN
 
 MONTHS = list(STARTS[:12].strftime("%b"))
-WIGGLE = [0.9, 1.2, 0.8, 1.1, 1.3, 0.7, 1.0, 1.4]
 SUMMERS = [(1950, 6), (1951, 18)]
 
 
@@ -28,41 +28,22 @@ def series(table):
     return [(year, round(value, 6)) for year, value in zip(table.integers("year"), table.numbers("value"), strict=True)]
 
 
-def wide(**columns):
-    return pd.DataFrame({"year": range(1990, 1998), "Ash": WIGGLE, **columns})
-
-
-@pytest.mark.parametrize(
-    "name", ["n", "Count", "SD", "Ash_se", "Ash upper", "97.5%", "error", "depth_m", "EPS", "Mean", "smoothed", "JJA"]
-)
-def test_a_column_named_for_another_role_is_no_record_unasked(read, name):
-    frame = wide(**{name: WIGGLE[::-1]})
-    with pytest.raises(InputError, match=f"'{name}' looks like.*ignore_columns.*data_columns"):
-        read(frame)
-    assert len(read(frame, ignore_columns=[name])) == 8 and len(read(frame, data_columns=[name])) == 16
-    assert len(read(frame.drop(columns="Ash"))) == len(read(frame, variable="Ash")) == 8
-
-
-def test_nor_is_a_steady_count_or_a_second_version(read):
-    for frame in (wide(k=[1, 1, 2, 4, 4, 7, 9, 8]), wide(ABCstd=WIGGLE, ABCres=WIGGLE)):
-        with pytest.raises(InputError, match="looks like (a count|another version)"):
-            read(frame)
-
-
-@pytest.mark.parametrize(
-    "names",
-    [["Upper Lake", "Lower Lake", "SE Ridge"], ["May", "Mar"], ["SD", "ND", "NE", "KS", "OK", "TX"], ["Flores"]],
-)
-def test_places_with_such_names_are_records(read, names):
-    frame = wide(**dict.fromkeys(names, WIGGLE), rain=[310, 280, 400, 350, 290, 410, 300, 330])
-    assert list(read(frame).factor("site")[1]) == ["Ash", *names, "rain"]
-
-
-def test_a_noaa_header_gives_no_place_to_a_model_of_one_site(save):
+def template(archive="Tree", degrees="45"):
     edges = ("Northernmost_Latitude", "Southernmost_Latitude", "Easternmost_Longitude", "Westernmost_Longitude")
-    path = save("".join(f"# {edge}: 45\n" for edge in edges) + "year\tvalue\n1990\t0.5\n")
-    for placed in (True, False):
-        assert read_records(path, "proxies", ReadOptions(), placed=placed).has("lon") == placed
+    return f"# Archive: {archive}\n" + "".join(f"# {edge}: {degrees}\n" for edge in edges) + "year\ttrsgi\n1990\t0.5\n"
+
+
+def test_a_noaa_header_serves_only_where_nothing_else_places_the_records(save):
+    path, sites = save(template()), pd.DataFrame({"site": ["trsgi"], "lon": 1, "lat": 2})
+    assert not read_records(path, "proxies", PLAIN, placed=False).has("lon")
+    assert not read_records(path, "instrumental", PLAIN).has("lon")
+    for text in (template(), template(degrees="45 N")):
+        table = read_records(save(text), "proxies", PLAIN, sites)
+        assert table.numbers("lon") == [1] and not table.has("proxy_type")
+    table = read_records([save(template(), "ash.txt"), save(template("Coral", "9"), "bay.txt")], "proxies", PLAIN)
+    found = zip(*map(table.labels, ("site", "proxy_type", "lon")), strict=True)
+    assert list(found) == [("ash trsgi", "Tree", "45"), ("bay trsgi", "Coral", "9")]
+    assert "the type 'Coral'" in "".join(table.notes)
 
 
 def test_columns_described_in_a_noaa_header(read):
@@ -87,6 +68,13 @@ def test_columns_described_in_a_noaa_header(read):
         ("year,value\nyear BC/AD,mm\n150,1\n", {"present": 1950}, 150),
         ("# A cold spell at 8200 yr BP is seen\nyear,value\n150,1\n", {"present": 1950}, 150),
         ("# Ages were in years BP\nage_CE,value\n150,1\n", {}, 150),
+        ("# A study by Luckman, B.P.\n# Few cores in years before 1950 were kept\nyear,value\n150,1\n", {}, 150),
+        ("year,value\nyear CE (1950 - BP),mm\n150,1\n", {"present": 1950}, 150),
+        ("year,value\nyears BP (1950 CE),mm\n150,1\n", {}, 1800),
+        ("year,value\ncal 14C yr BP,mm\n150,1\n", {"present": 1950}, 1800),
+        ("year,value\nyears before Common Era,mm\n150,1\n", {}, -149),
+        ("Age [a AD/CE],value\n150,1\n", {}, 150),
+        ("# Missing value: 999\nyear,value\n999,1\n1000,999\n", {}, 999),
         ("year,BP\n150,1\n", {}, 150),
         ('"","BC"\n"150",1\n', {}, 150),
     ],
@@ -106,6 +94,13 @@ def test_years_are_converted_only_as_the_file_says(read, text, options, year):
         "# Time_Unit: cal yr BP\nyear,value\n150,1\n",
         "Ages are in years before present\nyear,value\n150,1\n",
         "year,value\nyears since 1850,mm\n150,1\n",
+        "year,value\nradiocarbon years,mm\n150,1\n",
+        "year,value\nyears before coring,mm\n150,1\n",
+        "year,value\nAH,mm\n150,1\n",
+        "# units: yr bp, permil\nyear,value\n150,1\n",
+        "# time is in years before 1950\nyear,value\n150,1\n",
+        "# Years are given as BP\nsite,100,200\nA,1,2\n",
+        '# Years are given as BP\n"","A","B"\n"150",0.5,1\n',
         '"","A"\n"1",0.5\n"2",0.7\n',
     ],
 )
@@ -223,6 +218,24 @@ def test_time_axes(read, form):
 def test_a_time_axis_that_gives_no_year_is_refused(read, dataset, message):
     with pytest.raises(InputError, match=message):
         read(dataset, months=[6])
+
+
+def test_steps_of_many_years_are_warned_of(read):
+    for days, warned in ((365, False), (3650, True)):
+        edges = days * np.arange(25)
+        assert ("mean of 10 years" in "".join(read(bounded(edges[1:], edges, calendar="noleap")).notes)) == warned
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [(-32767, {}, 23), (-999, {}, 24), (1250, {"FillValue": 1250}, 23), (1250, {"missing_count": 1250}, 24)],
+)
+def test_fill_values_that_unpacking_disguises(read, tmp_path, stored, attributes, expected):
+    dataset = monthly(1900 + np.arange(24)).isel(longitude=[0])
+    dataset["anomaly"] = (100 * dataset["anomaly"]).astype("i2")
+    dataset["anomaly"][5], dataset["anomaly"].attrs = stored, {"scale_factor": 0.1, "add_offset": 300.0, **attributes}
+    dataset.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    assert len(read(tmp_path / "a.nc")) == expected
 
 
 def test_early_years_that_say_so_are_read(read):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from raysampler.errors import InputError
-from raysampler.readers import ReadOptions, match_ids, read_graph, read_table
+from raysampler.readers import ReadOptions, graph_from_table, match_ids, read_graph, read_outlines, read_table
 from tests.readers.writers import PLAIN, pairs_of, workbook
 
 TABLE = "area,year,mass\nA,2016,1.5\nB,2017,2.5\n"
@@ -39,6 +39,9 @@ NOTES = {
     "header again": TABLE.replace("\nB", "\narea,year,mass\nB"),
     "units over text too": TABLE.replace("mass\n", "mass\nname,year CE,t/ha\n"),
     "units in thousands": TABLE.replace("mass\n", "mass\n,year,1000 t\n"),
+    "labels": TABLE.replace("mass\n", "mass\nArea name,,Biomass\n"),
+    "tags": TABLE.replace("mass\n", "mass\n#adm1,#date+year,#indicator+num\n"),
+    "NumPy's header": "# Plots\n# " + TABLE.replace(",", " "),
     "sheet": workbook(A=[*(line.split(",") for line in TABLE.split()), [], ["Forest Service"], [PROSE]]),
 }
 
@@ -62,6 +65,8 @@ def test_notes_round_a_table_are_skipped_and_counted(read, form):
         ("area\nDC\n11\n12\n", 3),
         ("area,mass\nDC,NA\n11,1\n12,2\n", 3),
         ("area,low,high\nA,(D),(S)\nB,1,2\n", 2),
+        ("area,mass\nCape Cod,not measured\nB,1\n", 2),
+        ("# area mass\n1 A 1.5\n2 B 2.5\n", 2),
         ("area,mass\nGeography,1\narea,2\n", 2),
     ],
 )
@@ -106,6 +111,14 @@ def numbers(read, cells, above="", **options):
         (["5", "-9"], "# Missing_Value: -9\n", [5, np.nan]),
         (["5", "-1", "nd"], "-1 = no data; missing values are coded as nd\n", [5, np.nan, np.nan]),
         (["5", "3", "0"], "# Missing values: 3\n# Missing data: 0\n", [5, 3, 0]),
+        (["5", "3", "0"], "# missing_value = 3\n# Missing values are coded as 0\n", [5, np.nan, np.nan]),
+        (["5", "99", "0"], "# Missing data: 99 cases; missing values were replaced by 0\n", [5, 99, 0]),
+        (["5", "-7", "-8", "-1"], "# Missing values: -7 or -8\n# -1 = not applicable\n", [5, np.nan, np.nan, np.nan]),
+        *((["0.1", "-0.3", "0.4", code], "", [0.1, -0.3, 0.4, np.nan]) for code in ("-99.9", "-999.900024", "8888")),
+        (["-95", "-104", "-101", "-99.9"], "", [-95, -104, -101, -99.9]),
+        (["1200", "9100", "8888"], "", [1200, 9100, 8888]),
+        (["2", "0", "7", "4", "-1"], "", [2, 0, 7, 4, -1]),
+        (["12", "-14", "20", "31", "-9", "99"], "", [12, -14, 20, 31, -9, 99]),
         (["0.4", "1.5-", "0.1-"], "", [0.4, -1.5, -0.1]),
         (["7", "(2)", "(12)"], "", [7, -2, -12]),
     ],
@@ -114,8 +127,41 @@ def test_codes_for_no_value_and_negatives(read, cells, above, expected):
     np.testing.assert_array_equal(numbers(read, cells, above), expected)
 
 
+@pytest.mark.parametrize(
+    ("cells", "code"),
+    [
+        ([38900, 45000, 51200, 69000], -1),
+        ([20.5, 61, 44, 12], -9),
+        ([0.7, 1.2, 0.9, 1.3], -8),
+        ([0.3, -0.2, 0.1, 0.5], -9),
+        ([0.3, -0.2, 0.1, 0.5], 99),
+        ([0, 0, 0, 12.5, 80.1, 3.2], -1),
+        ([310, 280, 400], -99),
+        ([1.5, 2.5, 3.5], 999),
+    ],
+)
+def test_a_small_code_that_stands_apart_is_refused_with_a_cure_for_its_column(read, cells, code):
+    with pytest.raises(InputError, match=rf'fill value.*missing = {{ "x" = \[{code}\] }}'):
+        numbers(read, [*cells, code])
+    np.testing.assert_array_equal(numbers(read, [*cells, code], missing={"x": [code]}), [*cells, np.nan])
+    assert list(numbers(read, [*cells, code], genuine=[code])) == [*cells, code]
+
+
+def test_a_coordinate_is_no_small_code_and_the_censuss_top_code_is_warned_of(read):
+    table = read("lon,a,b\n11,5,5\n12,6,6\n13,7,7\n14,8,8\n-1,250001,250000\n")
+    assert [table.numbers(name)[-1] for name in ("lon", "a", "b")] == [-1, 250001, 250000]
+    assert noted(table, "warning: 'a' ends at 250001") and not noted(table, "'b'")
+
+
+def test_counts_take_the_files_code_for_no_value_and_no_era_from_their_label(read):
+    labels = "name,Entered before 1990,Moved from BC,years before 1990"
+    table = read(f"# Missing value: 999\narea,n,m,t\n{labels}\nA,12,5,5\nB,999,6,6\n", "area", "n")
+    np.testing.assert_array_equal(table.parsed("n", whole=True), [12, np.nan])
+    assert [table.integers(name)[0] for name in "nmt"] == [12, 5, 1985]
+
+
 @pytest.mark.parametrize("options", [{}, {"decimal": "."}, {"decimal": ","}])
-@pytest.mark.parametrize("cell", ["2,500-", "100-", "250,000+", "<5", "90 or more", "(1)"])
+@pytest.mark.parametrize("cell", ["2,500-", "100-", "250,000+", "<5", "90 or more", "10-19", "trace", "(1)"])
 def test_a_bound_or_a_footnotes_mark_is_never_a_number(read, cell, options):
     with pytest.raises(InputError, match="line 3.*(bound|footnote)") as refusal:
         numbers(read, ["45,000", cell, "-666666666", "2,500"], **options)
@@ -207,6 +253,53 @@ def test_matrix_market(save, body):
 )
 def test_a_column_of_ones_and_zeros_tells_the_links_only_by_its_name_or_place(save, text, links):
     assert len(pairs_of(read_graph(save(text), "w", PLAIN))) == links
+
+
+STAR = {frozenset(pair) for pair in ("12", "13", "14", "34")}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "area,touches\n1,2;3;4\n2,1\n3,1;4\n4,1;3\n5,\n",
+        'area,name,with\n1,Ash,"[2, 3, 4]"\n2,Bay,[1]\n3,Cob,"c(1, 4)"\n4,Dale,1 3\n5,Elm,[]\n',
+        "id,count,n1,n2,n3\n1,3,2,3,4\n2,1,1,0,0\n3,2,1,4,0\n4,2,1,3,0\n5,0,0,0,0\n",
+        "id,neighbour1,neighbour2\n1,2,3\n2,1,NA\n3,1,4\n4,1,3\n5,NA,NA\n",
+        "id,neighbours,,\n1,2,3,4\n2,1,,\n3,1,4,\n4,1,3,\n5,,,\n",
+        "1,2,3,4\n2,1\n3,1,4\n4,1,3\n5\n",
+        "id,neighbour1,neighbour2\n1,1,2\n2,1,3\n3,1,4\n4,3,4\n",
+        '"",from,to\n1,1,2\n2,1,3\n3,1,4\n4,3,4\n',
+        "from;to;length\n2;1;2,4\n3;4;1,2\n4;1;3,4\n1;3;1,4\n",
+    ],
+)
+def test_lists_of_neighbours_and_tables_of_pairs_that_look_like_them(save, text):
+    for ids in (None, list("12345")):
+        assert pairs_of(read_graph(save(text), "w", PLAIN, ids)) == STAR
+
+
+def test_a_weight_of_zero_is_no_link_but_a_distance_of_zero_is(save, read):
+    for weights, links in (("110", 2), ("230", 3)):
+        text = "3\n1 2 {}\n2 3 {}\n1 3 {}\n".format(*weights)
+        assert len(pairs_of(read_graph(save(text, "a.gwt"), "w", PLAIN))) == links
+    every = "6\n" + "".join(f"{a} {b} {a + b}\n" for a in range(1, 7) for b in range(1, a))
+    with pytest.raises(InputError, match="every area with every other"):
+        read_graph(save(every, "a.gwt"), "w", PLAIN)
+    table = read("year,a,b,weight\n2007,1,2,1\n2007,2,3,1\n2007,1,3,0\n2007,3,3,1\n")
+    assert pairs_of(graph_from_table(table, "a", "b")) == CHAIN and noted(table, "self-links are dropped")
+
+
+def test_the_field_of_ids_is_the_one_that_matches_most_areas():
+    notes = []
+
+    def outlines(codes, ids):
+        square = {"type": "Polygon", "coordinates": [[[0, 0], [1, 0], [1, 1], [0, 0]]]}
+        features = [{"id": row, "properties": {"code": code}, "geometry": square} for row, code in enumerate(codes, 1)]
+        return read_outlines({"type": "FeatureCollection", "features": features}, "w", PLAIN, ids, notes)
+
+    assert list(outlines([2, 7, 7], ["2", "7"])) == ["2", "7"]
+    assert notes == ["w: 2 outlines, named by 'code'", "w: features with one id are joined: 7"]
+    with pytest.raises(InputError, match="outline_id"):
+        outlines([2, 1], ["1", "2"])
 
 
 def test_an_island_under_the_pairs_is_no_note(save):

@@ -28,6 +28,64 @@ def test_voteviews_codes_need_its_proportions():
             tally(matrix(*rows))
 
 
+def test_many_paired_votes_are_voteviews_if_they_pair_off():
+    assert tally(matrix("1661", "6116", "1616", "2525", "5252")) == {"yea": 10, "nay": 10}
+    with pytest.raises(InputError, match="2, there a rare kind of yea"):
+        tally(matrix("1661", "6116", "1616", "2525", "2525"))
+
+
+@pytest.mark.parametrize("rows", [("166666", "261666", "662166", "616621"), ("0106010166", "1060106610")])
+def test_nor_is_6_a_nay_because_absence_is_common(rows):
+    with pytest.raises(InputError, match="may not be in Voteview's codes.*vote_codes"):
+        tally(matrix(*rows))
+
+
+def test_a_recoded_cast_code_is_not_voteviews():
+    long = pd.DataFrame({"icpsr": [1, 2, 3], "congress": 80, "rollnumber": 1})
+    for nay in (0, 2):
+        with pytest.raises(InputError, match="no nay among them.*vote_codes"):
+            tally(long.assign(cast_code=[1, nay, 1]))
+    assert tally(long.assign(cast_code=[1, 9, 1])) == {"yea": 2, "absent": 1}
+
+
+def test_a_vote_id_is_a_roll_call_unless_it_numbers_the_votes():
+    long = pd.DataFrame({"legislator": [1, 2, 3], "year": 2007, "vote": "yea"})
+    assert tally(long.assign(vote_id=7)) == {"yea": 3}
+    with pytest.raises(InputError, match="no column 'rollcall'"):
+        tally(long.assign(vote_id=[7, 8, 9]))
+
+
+def test_one_named_roll_call_among_numbered_ones():
+    binary, coded = matrix("0110", "1011"), matrix("6116", "1611")
+    between = binary.assign(budget=[1, 0])[["legislator", "year", "r0", "r1", "budget", "r2", "r3"]]
+    worded = binary.replace({"0": "nay", "1": "yea"}).assign(age=["yea", "nay"])
+    for votes in (between, worded, coded.assign(budget=[1, 6]), binary.assign(farm_bill=[1, 0])):
+        assert tally(votes) == {"yea": 6, "nay": 4}
+    calendar = pd.DataFrame({"rollcall": ["r0", "r1", "r2", "r3", "budget"], "year": 2007})
+    assert len(read_votes(binary.assign(budget=[1, 0]).drop(columns="year"), "votes", PLAIN, calendar)) == 10
+    for votes in (binary.assign(budget=[1, 0]), worded.assign(budget=["yes", "no"])):
+        with pytest.raises(InputError, match="'budget' could hold votes"):
+            tally(votes)
+
+
+def test_a_justice_named_day_and_the_day_of_a_case():
+    cases = pd.DataFrame({"rollcall": [1, 2], "year": 1910, "Ash": [0, 1], "Bay": [1, 1]})
+    assert tally(cases.assign(Day=[1, 0])) == {"yea": 4, "nay": 2}
+    assert tally(cases.assign(Day=[1, 14], passed=[0, 1])) == {"yea": 3, "nay": 1}
+    members = pd.DataFrame({"legislator": ["Ash", "Bay", "South"]})
+    assert len(read_votes(cases.assign(South=1), "votes", PLAIN, members=members)) == 6
+
+
+def test_a_column_or_row_of_other_numbers_among_named_roll_calls():
+    votes = matrix("11661", "61166", "16619").set_axis([*"abcde", "legislator", "year"], axis=1)
+    assert sum(tally(votes).values()) == 15
+    for column in ([1, 0, 1], [1, 12, 30]):
+        with pytest.raises(InputError, match="'veteran' could hold votes, but is not coded"):
+            tally(votes.assign(veteran=column))
+    with pytest.raises(InputError, match="row 2: 'Result' would be a legislator"):
+        tally(votes.assign(legislator=["Ash", "Bay", "Result"]))
+
+
 def test_voteviews_own_columns_are_evidence():
     long = pd.DataFrame({"icpsr": [1, 2, 3], "congress": 80, "rollnumber": 1, "vote": [1, 2, 6]})
     assert tally(long) == tally(long.rename(columns={"vote": "cast_code"})) == {"yea": 2, "nay": 1}

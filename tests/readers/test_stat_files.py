@@ -3,6 +3,7 @@
 import gzip
 import sys
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ import pytest
 from raysampler.errors import InputError
 from raysampler.models.rollcall.formats.members import read_members
 from raysampler.models.rollcall.formats.votes import read_votes
-from raysampler.readers import ReadOptions, limits, match_ids, read_graph, read_table
+from raysampler.readers import ReadOptions, limits, match_ids, read_graph, read_table, stat_files
 from tests.readers.writers import PLAIN, pairs_of, r_bytes, r_call, r_list, r_sequence, rda, rds
 
 NA = -(2**31)
+IRIS = Path(__file__).with_name("samples") / "iris.sas7bdat.gz"
 SURVEY = pd.DataFrame({"fips": [1001.0, 1003, 1005], "mass": [1.5, 98, 2.5], "day": [date(2008, 6, 5)] * 3})
 COUNTIES = {1001: "Autauga", 1003: "Baldwin", 1005: "Barbour"}
 NB = r_bytes(
@@ -74,6 +76,22 @@ def test_statas_floats_and_a_sas_transport_file(tmp_path):
     pyreadstat.write_xport(frame.assign(row=1), tmp_path / "a.xpt")
     for name in ("a.dta", "a.xpt"):
         np.testing.assert_array_equal(read_table(tmp_path / name, "t", PLAIN).parsed("mass"), [5.1, np.nan])
+
+
+def test_a_file_that_sas_wrote():
+    table = read_table(IRIS, "flowers", PLAIN, ["species"])
+    assert list(np.bincount(table.factor("species")[0])) == [50, 50, 50] and table.labels("species")[0] == "setosa"
+    setosa = [table.numbers(name)[:50].sum() for name in ("sepal length", "sepal width", "petal length", "petal width")]
+    assert setosa == pytest.approx([250.3, 171.4, 73.1, 12.3])  # fifty times Fisher's means
+
+
+@pytest.mark.parametrize(
+    ("label", "absent"),
+    [("-9. Refused", True), ("(VOL) Don't know/Refused", True), ("N.I.U.", True), ("Refused entry", False)],
+)
+def test_labels_that_mean_no_answer(tmp_path, label, absent):
+    pyreadstat.write_sav(SURVEY, tmp_path / "a.sav", variable_value_labels={"mass": {98: label}})
+    assert np.isnan(read_table(tmp_path / "a.sav", "plots", PLAIN).parsed("mass")[1]) == absent
 
 
 def test_votes_are_read_by_their_labels_or_by_stated_numbers(tmp_path):
@@ -135,12 +153,32 @@ def test_code_in_an_r_file_is_passed_over(save, tmp_path):
 
 
 def test_the_limits_on_size_apply(save, tmp_path, monkeypatch):
-    with pytest.raises(InputError, match="too large"):
-        read_table(save(rds(r_list("data.frame", x=r_sequence(2e9))), "a.rds"), "plots", PLAIN)
-    pyreadstat.write_sav(SURVEY, tmp_path / "a.sav")
+    hollow = r_bytes(np.zeros(0), dim=r_bytes([0, 2 * 10**9]))
+    for content in (rds(r_list("data.frame", x=r_sequence(2e9))), rds(hollow), gzip.compress(rds(bytes(4 * 10**7)))):
+        with pytest.raises(InputError, match="too large"):
+            read_table(save(content, "a.rds"), "plots", PLAIN)
+    paths = [IRIS, save(rds(FRAME), "a.rds")]
+    for kind in ("sav", "dta", "xport"):
+        getattr(pyreadstat, f"write_{kind}")(SURVEY, tmp_path / kind)
+        paths.append(tmp_path / kind)
     monkeypatch.setattr(limits, "MAX_CELLS", 8)
-    with pytest.raises(InputError, match="too large: it has 9 cells"):
-        read_table(tmp_path / "a.sav", "plots", PLAIN)
+    for path in paths:
+        with pytest.raises(InputError, match=r"too large: it has \d+ cells"):
+            read_table(path, "plots", PLAIN)
+
+
+def test_a_small_file_whose_rows_share_a_long_text_is_too_large(tmp_path, monkeypatch):
+    pd.DataFrame({"text": ["x" * 50_000] * 1000}).to_stata(tmp_path / "a.dta", version=118)
+    monkeypatch.setattr(limits, "free_memory", lambda: 35_000_000)
+    assert (tmp_path / "a.dta").stat().st_size < 100_000
+    with pytest.raises(InputError, match="too large: reading it needs"):
+        read_table(tmp_path / "a.dta", "plots", PLAIN)
+
+
+def test_a_file_that_does_not_count_its_rows_is_read_whole(tmp_path, monkeypatch):
+    pyreadstat.write_xport(pd.DataFrame({"mass": np.arange(64.0)}), tmp_path / "a.xpt")
+    monkeypatch.setattr(stat_files, "_FIRST_BATCH", 1)
+    assert list(read_table(tmp_path / "a.xpt", "plots", PLAIN).numbers("mass")) == list(range(64))
 
 
 def test_without_the_extra_the_message_names_it(save, monkeypatch):

@@ -1,127 +1,183 @@
-"""The roles of a table's columns: which holds the years, and which of a wide table's are records."""
+"""Which of a wide table's columns are records. A name raises the doubt, and the values may rule it out."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.models.barcast.formats.evidence import FEW_ROWS, LOWER, SEASONS, UPPER, Candidate, correlation
+from raysampler.readers.fills import could_be_fill
 from raysampler.readers.ids import header_key, listed
 from raysampler.readers.layout import looks_numeric
 from raysampler.readers.options import choosing_columns, is_among
 from raysampler.readers.table import Table
-from raysampler.readers.units import counts_backwards, states_era
 
-_TIME = re.compile(r"(years?|yrs?|ages?|cal|calendar|ad|ce|bce?|bp|b2k|ka|kyrs?|14c|before|present|ago|1950|2000)+")
-_BARE_ERAS = ("ad", "ce", "bc", "bp", "ka")  # these may as well be the names of records
-_ELAPSED = re.compile(r"\b(since|after|days?|months?|[cm]m)\b", re.IGNORECASE)
-_DATED = re.compile(
-    r"\d[\s_]*(cal\w*\.?[\s_]*)?(k?yrs?|years?|ka)?\.?[\s_]*(cal\.? )?(b\.?p|before present|ago|ka|kyr)", re.I
+_FEW_COLUMNS = 6  # among more, a name like SD or N is taken for a place's
+_QUANTILE = re.compile(r"(?<![a-z])([qpul])_?(0?5|0?25|2[._]5|10|16|75|84|90|95|97[._]?5)$")
+_QUANTITIES = {
+    "temperature": r"temp|temperature|tas|tavg|tmean|tmp",
+    "maximum temperature": r"tmax|tasmax|tmx",
+    "minimum temperature": r"tmin|tasmin|tmn",
+    "precipitation": r"prec|precip|precipitation|prcp|ppt|rain|rainfall",
+    "a drought index": r"(sc)?pdsi|spei",
+    "pressure": r"pressure|slp",
+    "another quantity": r"humidity|wind|snow|snowfall|sunshine|runoff|streamflow",
+}
+
+
+class _Role(NamedTuple):
+    """The `certain` words name no place. The others need values that `fit`, and those that count only `alone` must be
+    the whole name or stand beside another column's, since "Upper Lake" and "SE Ridge" are places."""
+
+    name: str
+    certain: str
+    anywhere: str
+    alone: str
+    fit: Callable[[Candidate], bool]
+
+
+_ROLES = (
+    _Role(
+        "a count of samples",
+        r"(n|num)(samp(le)?s?|cores|trees|obs)|sampdepth|replication",
+        r"samp(le)?s?|cores|radii",
+        r"n|num|no|number|count|trees|series|stations|sites|records|obs",
+        Candidate.may_count,
+    ),
+    _Role(
+        "an uncertainty",
+        r"err|errors?|unc|uncert\w*|stdev|stddev|stderr|rmse|variance|percentile|quantile|confidence|credible",
+        r"sigma",
+        r"sd|se|sem|std|var|ci|minus|plus|spread|precision",
+        Candidate.may_be_spread,
+    ),
+    _Role("an uncertainty", "", r"bound|limit|conf", "|".join([*UPPER, *LOWER, "ci|%|pctl"]), Candidate.may_be_bound),
+    _Role(
+        "a place, a date or a flag",
+        r"qc",
+        r"depth|elev|elevation|altitude|flag|quality|coverage",
+        r"alt|age|month|day|date|time|id|row|x|code",
+        Candidate.may_describe_rows,
+    ),
+    _Role(
+        "a statistic of the records",
+        r"rbar|eps|smooth\w*|spline|lowess|loess|lowpass|filtered|detrended",
+        r"running|moving|rolling|composite",
+        r"mean|average|avg|median|total|sum|trend|ars|arstan|res|residual|raw|anomaly|anom|std|zscore|scaled",
+        Candidate.may_be_derived,
+    ),
+    _Role("one season of a record", r"djf|mam|jja|ndj|jjas", "", SEASONS, Candidate.may_be_season),
 )
 
-# Words that give a column another role than a record's wherever they stand in its name, and then only alone or
-# beside another column's name, since "Upper Lake" and "SE Ridge" are places.
-_ROLES = {
-    "a count of samples": (
-        r"(n|num)?(samp(le)?s?|cores)|numtrees|sampdepth|replication",
-        r"n|num|count|trees|series|nobs",
-    ),
-    "an uncertainty": (
-        r"err|errors?|unc|uncert\w*|stdev|stddev|stderr|sigma|rmse|variance|percentile|quantile",
-        r"sd|se|sem|std|var|ci|lower|upper|low|high|lo|hi|lwr|upr|min|max|minus|plus|%",
-    ),
-    "a statistic of the records": (
-        r"rbar|eps|smooth\w*|spline|lowess|loess|filtered|running|detrended|composite",
-        r"mean|average|avg|median|total|sum|trend|ars|arstan|res|residual|raw|anomaly|anom",
-    ),
-    "a place or a date": (r"depth|elev|elevation|altitude|flag|qc", r"alt|age|month|day|date|time|id|row|x"),
-    "one season of a record": (r"djf|mam|jja|ndj|jjas", r"son|annual|ann|winter|spring|summer|autumn|fall"),
-}
-_FEW_COLUMNS = 6  # among more, a name like SD or N is taken for a place's
 
-
-def other_times(table: Table) -> list[int]:
-    """The columns that give the years again, on another scale."""
-    spare = [at for at in range(len(table.names)) if at != table.position("year")]
-    return [at for at in spare if _is_time(table.names[at]) and table.names[at].lower() not in _BARE_ERAS]
-
-
-def _is_time(name: str) -> bool:
-    """Whether the name says no more than that the column holds years, and of what kind."""
-    letters = re.sub(r"[\W_]+", "", name.lower())
-    return _TIME.fullmatch(letters) is not None and (states_era(name) or letters in ("year", "years", "yr", "age"))
-
-
-def with_years(table: Table) -> Table:
-    """With a column 'year' of calendar years, if any column holds years."""
-    times = [name for name in table.columns if _is_time(name) and (table.names[0] or name.lower() not in _BARE_ERAS)]
-    times.sort(key=lambda name: (name.lower() in _BARE_ERAS, counts_backwards(name), name.lower() == "age"))
-    name = "year" if table.has("year") else next(iter(times), None)
-    if name is None:
-        return _with_row_names(table) if not table.has("site") and table.names[0] == "" else table
-    if table.has("site") and not table.has("value") and not table.has("year") and name.lower() == "age":
-        return table
-    said = (table.unit(name), name, table.declared.descriptions.get(header_key(name), ""))
-    unit = next(filter(states_era, said), "")
-    if not unit and (name.lower() == "age" or _ELAPSED.search(said[0]) or _is_remarked_backwards(table)):
-        raise InputError(
-            f"{table.origin}: by its name, its unit or the file's notes, '{name}' may not hold calendar years. "
-            "Name it year_CE if it does, or age_BP if it counts years before present."
-        )
-    table = table.renamed({"year": [name]})
-    if not unit:
-        return table
-    table = table.with_column("year", table.cells[table.position("year")])  # the unit is applied once, here
-    values = table.parsed("year", whole=not counts_backwards(unit))
-    return table.with_column("year", table.converted("year", values, unit, years=True))
-
-
-def _is_remarked_backwards(table: Table) -> bool:
-    """Whether a note gives the unit of time as BP. One that dates an event, as in "8200 yr BP", does not."""
-    remarks = [line for line in table.declared.remarks if not line.startswith("##")]
-    stated = [line for line in remarks if re.search(r"time[ _]unit", line, re.IGNORECASE)]
-    undated = (_DATED.sub("", line) for line in stated or remarks)
-    return any(
-        counts_backwards(line) and re.search(r"B\.?P\b|(?i:before present|years ago|b2k)", line) for line in undated
-    )
-
-
-def _with_row_names(table: Table) -> Table:
-    """R's row names, or a DataFrame's index, as the years, unless they only count the rows."""
-    labels = list(table.spellings(0)[1])
-    if len(table) < 1700 and any(labels == list(map(str, range(start, start + len(table)))) for start in (0, 1)):
-        raise InputError(f"{table.origin} has no column 'year': its first only counts the rows. Add the years.")
-    return table.renamed({"year": [""]})
-
-
-def record_columns(table: Table, spare: Sequence[int]) -> list[int]:
+def record_columns(table: Table, spare: Sequence[int], instruments: bool) -> list[int]:
     """The spare columns that are records. One that may well be something else is refused."""
     numeric = [position for position in spare if _has_numbers(table, position)]
     if unread := [table.names[position] for position in sorted(set(spare) - set(numeric))]:
         table.note(f"no numbers in {listed(unread)}, so not read")
-    words = {position: _words(table.names[position]) for position in numeric}
     if len(numeric) < 2:  # a lone column is the record, whatever it is called
         return numeric
-    steady = {position for position in numeric if _is_steady_count(table, position)}
-    names = set(words.values())
-    # dplR's versions of one chronology are ABCstd, ABCres and ABCars.
-    versions = Counter(name[:-3] for name in map("".join, names) if name.endswith(("std", "res", "ars")))
-    for position in numeric:
-        name, letters = table.names[position], "".join(words[position])
-        if is_among(name, table.options.data_columns):
-            continue
-        described = table.declared.descriptions.get(header_key(name), "").partition(",")[0]
-        role = _named_role(words[position], names) or _described_role(_words(f"{described} {table.unit(position)}"))
-        if role is None and letters.endswith(("res", "ars")) and versions[letters[:-3]] > 1:
-            role = "another version of a chronology"
-        if role is None and position in steady and len(steady) < len(numeric):
-            role = "a count, as its whole numbers hardly ever turn"
-        if role is not None:
+    unstated = [position for position in numeric if not is_among(table.names[position], table.options.data_columns)]
+    if not unstated:
+        return numeric
+    names = {header_key(table.names[position]) for position in numeric}
+    words = {position: _words(table.names[position], names) for position in numeric}
+    numbers = {position: _rough_numbers(table, position) for position in numeric}
+    columns = [Candidate(position, words, numbers) for position in unstated]
+    for doubts in (_by_name(table, columns), _by_values(columns, instruments), _by_quantity(columns, instruments)):
+        for position, role in doubts:
+            name = table.names[position]
             problem = f"each column of numbers would be a record, but '{name}' looks like {role}."
-            raise InputError(f"{table.origin}: {problem} {choosing_columns(name, 'is a record')}")
+            cure = f"{choosing_columns(name, 'is a record')} To read one column alone, set variable to its name."
+            raise InputError(f"{table.origin}: {problem} {cure}")
     return numeric
+
+
+def _by_name(table: Table, columns: list[Candidate]) -> Iterator[tuple[int, str]]:
+    words = columns[0].words
+    about = {}
+    for at in words:
+        description = table.declared.descriptions.get(header_key(table.names[at]), "").partition(",")[0]
+        about[at] = _words(f"{description} {table.unit(at)}")
+    common = set.intersection(*({*words[at], *about[at]} for at in words))  # as in A_detrended and B_detrended
+    for role in _ROLES:
+        certain, anywhere, alone = map(re.compile, (role.certain, role.anywhere, role.alone))
+        for column in columns:
+            own = [word for word in (*words[column.position], *about[column.position]) if word not in common]
+            column.rest = tuple(w for w in words[column.position] if w in common or not alone.fullmatch(w))
+            named = any(map(anywhere.fullmatch, own)) or _stands_alone(column, role)
+            named |= about[column.position] == ("count",) and role is _ROLES[0] and "count" in own
+            if any(map(certain.fullmatch, own)) or (named and role.fit(column)):
+                yield column.position, role.name
+    # dplR's versions of one chronology are ABCstd, ABCres and ABCars.
+    letters = {at: "".join(each) for at, each in words.items()}
+    versions = Counter(name[:-3] for name in letters.values() if name.endswith(("std", "res", "ars")))
+    for column in columns:
+        if letters[column.position].endswith(("res", "ars")) and versions[letters[column.position][:-3]] > 1:
+            yield column.position, "another version of a chronology"
+
+
+def _stands_alone(column: Candidate, role: _Role) -> bool:
+    words, rest = column.words[column.position], column.rest
+    if len(rest) == len(words):
+        return False
+    stem = {word for word in rest if not word.isdecimal()}
+    if not stem:
+        return (not rest or role.name == "an uncertainty") and (len(column.words) <= _FEW_COLUMNS or len(words[0]) > 2)
+    others = (each for at, each in column.words.items() if at != column.position)
+    return stem <= {"yr", "year", "years", "pt", "of"} or any(stem <= set(each) for each in others)
+
+
+def _by_values(columns: list[Candidate], instruments: bool) -> Iterator[tuple[int, str]]:
+    def role(column: Candidate) -> str | None:
+        values, distinct = column.values, np.unique(column.values)
+        if instruments and len(distinct) == 1 and len(values) > 2:
+            return "a station's number or height, as it never changes"
+        if len(values) < FEW_ROWS:
+            return None
+        if set(distinct) == {0, 1}:
+            return "a flag, as it holds only 0 and 1"
+        if len(distinct) > 2 and distinct[0] >= 0 and column.is_whole() and column.is_steady():
+            return "a count, as its whole numbers hardly ever turn"
+        return "a depth or an age, as it never turns" if len(distinct) >= 20 and not column.turns() else None
+
+    roles = {column.position: found for column in columns if (found := role(column))}
+    if len(roles) < len(columns[0].words):
+        yield from roles.items()
+    yield from _sums(columns)
+
+
+def _sums(columns: list[Candidate]) -> Iterator[tuple[int, str]]:
+    """A column that is the mean or the sum of all others, but for its rounding, while they go their own ways."""
+    frame = pd.DataFrame(columns[0].numbers)
+    total, count = frame.sum(axis=1).to_numpy(), frame.count(axis=1).to_numpy() - 1
+    for column in columns:
+        own = column.numbers[column.position]
+        rows = ~np.isnan(own) & (count > 1)
+        if rows.sum() < FEW_ROWS:
+            continue
+        values, rest = own[rows], (total - own)[rows]
+        step = next((10.0**-k for k in range(6) if np.allclose(values, values.round(k), rtol=0, atol=1e-9)), 1e-6)
+        for name, made, slack in (("mean", rest / count[rows], 1.01), ("sum", rest, count[rows] / 2 + 0.51)):
+            if values.std() > 3 * step and (np.abs(values - made) <= slack * step).all():
+                pairs = (pair for pair in map(column.beside, column.others()) if len(pair[0]) >= FEW_ROWS)
+                if any(theirs.var() * (1 - correlation(own, theirs) ** 2) > 4 * step**2 for own, theirs in pairs):
+                    yield column.position, f"the {name} of the others"
+
+
+def _by_quantity(columns: list[Candidate], instruments: bool) -> Iterator[tuple[int, str]]:
+    """Instruments measure one field."""
+    found: dict[str, int] = {}
+    for column in columns if instruments else ():
+        words = column.words[column.position]
+        named = [name for name, forms in _QUANTITIES.items() if any(re.fullmatch(forms, word) for word in words)]
+        if named:
+            found.setdefault(named[0], column.position)
+    return ((found[quantity], f"{quantity}, beside {next(iter(found))}") for quantity in list(found)[1:])
 
 
 def _has_numbers(table: Table, position: int) -> bool:
@@ -129,32 +185,17 @@ def _has_numbers(table: Table, position: int) -> bool:
     return len(cells) > 0 if cells.dtype.kind in "iuf" else any(looks_numeric(str(c).strip()) for c in cells.unique())
 
 
-def _words(name: str) -> tuple[str, ...]:
+def _rough_numbers(table: Table, position: int) -> np.ndarray:
+    """Good enough as evidence, with NaN for whatever is no plain number or may be a code."""
+    cells = table.cells[position]
+    if cells.dtype.kind not in "iuf":
+        cells = pd.Series([str(cell).strip().replace(",", ".").replace("−", "-") for cell in cells], dtype=object)
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(np.isinf(values) | could_be_fill(values), np.nan, values)
+
+
+def _words(name: str, names: Collection[str] = ()) -> tuple[str, ...]:
+    """A name like q05 or U95 is a quantile's, unless it is one of a series, as P5 is beside P1."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
+    spaced = _QUANTILE.sub(lambda found: found[0] if f"{found[1]}1" in names else "pctl", spaced)
     return tuple(re.findall(r"[^\W\d_]+|\d+|%", re.sub(r"(standard|std)[ _.]dev\w*", "stdev", spaced)))
-
-
-def _described_role(words: Sequence[str]) -> str | None:
-    if tuple(words) == ("count",):
-        return "a count of samples"
-    return next((role for role, (anywhere, _) in _ROLES.items() if any(re.fullmatch(anywhere, w) for w in words)), None)
-
-
-def _named_role(words: tuple[str, ...], names: set[tuple[str, ...]]) -> str | None:
-    for role, (_, alone) in _ROLES.items():
-        rest = tuple(word for word in words if not re.fullmatch(alone, word))
-        if len(rest) < len(words):
-            bare = all(map(str.isdecimal, rest)) and (not rest or role == "an uncertainty")
-            shared = rest in names or tuple(word for word in rest if not word.isdecimal()) in names
-            if (rest and shared) or (bare and (len(names) <= _FEW_COLUMNS or len(words[0]) > 2)):
-                return role
-    return _described_role(words)
-
-
-def _is_steady_count(table: Table, position: int) -> bool:
-    """Climate goes up and down from year to year. A count of samples, a row number or an age does not."""
-    values = pd.to_numeric(table.cells[position].astype(object), errors="coerce").dropna().to_numpy(float)
-    moves = np.sign(np.diff(values))
-    turns = np.count_nonzero(np.diff(moves[moves != 0]))
-    whole = len(values) >= 6 and (values == np.rint(values)).all() and values.min() >= 0
-    return bool(whole and turns <= (len(values) + 2) // 10 and len(np.unique(values)) > 2)

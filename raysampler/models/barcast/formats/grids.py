@@ -15,15 +15,18 @@ from raysampler.models.barcast.formats.seasons import annual
 from raysampler.models.barcast.formats.times import time_axis, years_and_months
 from raysampler.readers.declarations import Declarations
 from raysampler.readers.files import File
+from raysampler.readers.fills import fill_cure, find_fills, find_small_codes
 from raysampler.readers.ids import as_label, counted, listed
 from raysampler.readers.limits import check_cells, decoding
-from raysampler.readers.numbers import fill_cure, find_fills, widen
-from raysampler.readers.options import ReadOptions, stating
+from raysampler.readers.numbers import widen
+from raysampler.readers.options import ReadOptions, is_among, stating
 from raysampler.readers.table import Table, categorical
 from raysampler.readers.units import signed_degrees
 
 _AXES = {"lon": ("lon", "longitude", "nav_lon"), "lat": ("lat", "latitude", "nav_lat")}
 _UNITS = {"lon": "degrees?_?e", "lat": "degrees?_?n"}
+_NO_VALUE = re.compile(r"_?(fill|missing|no_?data)_?(value)?", re.IGNORECASE)
+_PACKED_FILLS = (-32768, -32767, 32767, -9999, -999, 9999)
 
 
 def is_grid(source: Any) -> bool:
@@ -46,6 +49,7 @@ def read_grid(source: File | xr.Dataset | xr.DataArray, name: str, options: Read
         values = widen(field.transpose(*time.dims, *places).to_numpy()).reshape(len(years), -1)
         lats, lons = (widen(axis.transpose(*places).to_numpy()).ravel() for axis in xr.broadcast(lat, lon))
         lons, lats = _degrees(lons, "lon", lon, notes), _degrees(lats, "lat", lat, notes)
+        _blank_coded(values, field, dataset.attrs, options, notes)
         _blank_invalid(values, field, origin, options, notes)
     _blank_fills(values, str(field.name), origin, options, notes)
     if len(set(years)) < len(years):
@@ -121,6 +125,25 @@ def _variable(dataset: xr.Dataset, dims: set[Any], origin: str, stated: str | No
     return field
 
 
+def _blank_coded(
+    values: np.ndarray, field: xr.DataArray, attributes: dict[Any, Any], options: ReadOptions, notes: list[str]
+) -> None:
+    """The codes that xarray leaves: those declared outside CF's rules, and undeclared ones that unpacking disguises."""
+    scale, offset = float(field.encoding.get("scale_factor", 1)), float(field.encoding.get("add_offset", 0))
+    said = (value for key, value in (*attributes.items(), *field.attrs.items()) if _NO_VALUE.fullmatch(str(key)))
+    declared = pd.to_numeric(pd.Series([str(np.ravel(value)[0]) for value in said], dtype=object), errors="coerce")
+    packed = (scale, offset) != (1, 0)
+    for code in dict.fromkeys([*declared.dropna(), *_PACKED_FILLS * packed]):
+        value = code * scale + offset
+        found = np.abs(values - value) <= (abs(scale) / 4 if packed else 1e-6 * abs(code))
+        if not found.any() or np.isin(values[found], options.genuine).any():
+            continue
+        rest = values[~found & ~np.isnan(values)]
+        if code in declared.to_numpy() or (len(rest) > 2 and np.abs(rest - value).min() > np.ptp(rest)):
+            notes.append(f"'{field.name}' has the fill value {code:g} in {counted(found.sum(), 'cell')}: no value")
+            values[found] = np.nan
+
+
 def _valid_range(field: xr.DataArray) -> tuple[float, float]:
     """In the units of the unpacked values. CF gives it in those of the packed ones, but not every writer does."""
     ends = field.attrs.get("valid_range", [field.attrs.get("valid_min"), field.attrs.get("valid_max")])
@@ -159,12 +182,17 @@ def _blank_invalid(
 
 def _blank_fills(values: np.ndarray, name: str, origin: str, options: ReadOptions, notes: list[str]) -> None:
     """Undeclared fill values have to go before months are averaged, which would hide them."""
-    stated = options.missing.get("value", ()) if isinstance(options.missing, dict) else options.missing
-    values[np.isin(values, [value for value in stated if not isinstance(value, str)])] = np.nan
+    stated = options.missing
+    if isinstance(stated, dict):
+        stated = tuple(code for key, codes in stated.items() if is_among(key, ("value", name)) for code in codes)
+    if (gaps := np.isin(values, [value for value in stated if not isinstance(value, str)])).any():
+        notes.append(f"'{name}' has a value listed as missing in {counted(gaps.sum(), 'cell')}")
+        values[gaps] = np.nan
     certain, suspect = find_fills(values, options.genuine)
-    if suspect.any():
+    if (suspect := suspect | find_small_codes(values, options.genuine)).any():
         value = values[suspect][0]
-        raise InputError(f"{origin}: '{name}' holds {value:g}, which looks like a fill value. {fill_cure(value)}")
+        cure = fill_cure(value, name)
+        raise InputError(f"{origin}: '{name}' holds {value:g}, which looks like a fill value. {cure}")
     if certain.any():
         notes.append(
             f"'{name}' has the fill value {values[certain][0]:g} in {counted(certain.sum(), 'cell')}: no value"

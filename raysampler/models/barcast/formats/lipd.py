@@ -39,7 +39,7 @@ def read_lipd(source: Any, name: str, options: ReadOptions, span: str | None) ->
             raise InputError(f"{origin} has no .jsonld description, so it is no LiPD bundle. Fetch it again.")
         about = json.loads(archive.read(described[0]))
         dataset, place = str(about.get("dataSetName") or path.stem), _place(about.get("geo") or {})
-        chosen = _choose(list(_tables(about)), origin, options)
+        chosen, reason = _choose(list(_tables(about)), origin, options)
         for number, (entry, column) in enumerate(chosen, 1):
             text = archive.read(members[PurePosixPath(entry["filename"]).name])
             cells = pd.read_csv(io.BytesIO(text), header=None, dtype=str, encoding_errors="replace")
@@ -47,7 +47,10 @@ def read_lipd(source: Any, name: str, options: ReadOptions, span: str | None) ->
             kind = str(column.get("proxy") or about.get("archiveType") or "proxy")
             parts.append(_record(entry, column, cells, table, span).assign(site=site, proxy_type=kind, **place))
     rows = pd.concat(parts, ignore_index=True)
-    table.note(f"read as LiPD: {listed(column['variableName'] for _, column in chosen)}, {counted(len(rows), 'value')}")
+    names = listed(column["variableName"] for _, column in chosen)
+    table.note(f"read as LiPD: {names} ({reason}), {counted(len(rows), 'value')}")
+    where = f", at lon {place['lon']:.2f}, lat {place['lat']:.2f}" if place else ""
+    table.note(f"the bundle gives the type {listed(rows.proxy_type.unique())}{where}")
     labels = {key: categorical(*pd.factorize(rows[key].to_numpy(object))) for key in ("site", "proxy_type")}
     table = table.holding({key: rows[key].to_numpy() for key in rows} | labels)
     years = rows.year.to_numpy()
@@ -64,8 +67,10 @@ def _tables(about: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield from section.get("measurementTable") or section.get("paleoMeasurementTable") or ()
 
 
-def _choose(tables: list[dict[str, Any]], origin: str, options: ReadOptions) -> list[tuple[dict[str, Any], Column]]:
-    """The columns in `data_columns`; else those that PAGES 2k marks for use; else the only proxy, or the only one."""
+def _choose(
+    tables: list[dict[str, Any]], origin: str, options: ReadOptions
+) -> tuple[list[tuple[dict[str, Any], Column]], str]:
+    """The columns that are records, each with its table, and why."""
     every = [
         (entry, column)
         for entry in tables
@@ -73,12 +78,12 @@ def _choose(tables: list[dict[str, Any]], origin: str, options: ReadOptions) -> 
         if not (_holds_dates(column["variableName"]) or is_among(column["variableName"], options.ignore_columns))
     ]
     if named := [pair for pair in every if is_among(pair[1]["variableName"], options.data_columns)]:
-        return named
+        return named, "in data_columns"
     if marked := [pair for pair in every if str(pair[1].get("useInGlobalTemperatureAnalysis")).lower() == "true"]:
-        return marked
+        return marked, "marked for PAGES 2k's temperature analysis"
     for found in [pair for pair in every if pair[1].get("proxy")], every:
         if len(found) == 1:
-            return found
+            return found, "the only proxy"
     names = listed(dict.fromkeys(column["variableName"] for _, column in every)) or "none"
     cure = stating('data_columns = ["NAME"]')
     raise InputError(f"{origin} does not say which of its columns ({names}) is the record. To choose, {cure}.")
@@ -107,7 +112,8 @@ def _record(entry: dict[str, Any], chosen: Column, cells: pd.DataFrame, table: T
     unit, time = min(times, key=lambda pair: counts_backwards(pair[0]))
     dates = numbers(time)
     dates = table.holding({"year": dates}).converted("year", dates, unit, years=True)
-    columns = {"year": np.floor(dates), "value": numbers(chosen)}
+    values = table.holding({"value": numbers(chosen)}).numbers("value", missing=True)  # a mean would hide fill values
+    columns = {"year": np.floor(dates), "value": values}
     for column in entry["columns"]:
         if header_key(column["variableName"]).replace("_", "") in _DEPTHS:
             columns["sample_depth"] = numbers(column)

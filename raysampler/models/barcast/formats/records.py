@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.models.barcast.formats.columns import other_times, record_columns, with_years
+from raysampler.models.barcast.formats.columns import record_columns
 from raysampler.models.barcast.formats.grids import is_grid, read_grid
 from raysampler.models.barcast.formats.lipd import is_lipd, read_lipd
-from raysampler.models.barcast.formats.noaa import with_noaa_header
+from raysampler.models.barcast.formats.noaa import Header, with_noaa_header
 from raysampler.models.barcast.formats.seasons import month_columns, read_months, seasonal_means
 from raysampler.models.barcast.formats.tucson import is_tucson, read_tucson
+from raysampler.models.barcast.formats.years import is_remarked_backwards, other_times, with_years
 from raysampler.readers.files import File
+from raysampler.readers.fills import could_be_fill
 from raysampler.readers.ids import counted, header_key, listed
-from raysampler.readers.numbers import could_be_fill
 from raysampler.readers.options import ReadOptions, is_among, stating
 from raysampler.readers.table import Table, categorical, match_ids, refuse_repeats, stack
 from raysampler.readers.tables import each_source, find_table, opened
@@ -42,7 +43,11 @@ def read_records(
 
     `source` may be a list. A `sites` table gives coordinates and types, over any that the records carry. The column
     that `span` names is carried through as 'span'."""
-    parts = [_long(each, name, options, span, placed) for each in each_source(source, name)]
+    known = None if sites is None else find_table(sites, f"the sites of {name}", options, _KNOWN).renamed(_ALIASES)
+    sources = each_source(source, name)
+    # A header's place would turn a model of one site into another, so only proxies beside placed instruments use it.
+    header = Header(placed and name != "instrumental", alone=sites is None, several=len(sources) > 1)
+    parts = [_long(each, name, options, span, known, header) for each in sources]
     if name == "instrumental":
         _check_one_scale({part.origin: part.unit("value") for part in parts}, name)
     parts = [_typed(part, span is not None) for part in parts]
@@ -53,14 +58,13 @@ def read_records(
         table,
         codes * len(table) + pd.factorize(years)[0],
         lambda row: f"the record '{labels[codes[row]]}' has a second value for {years[row]}.",
-        "If they are two series, give each its own 'site'; if one is a copy, remove it.",
+        "If they are months, name their column 'month'; if two series, give each its own 'site'; if one is a copy, "
+        "remove it.",
     )
-    if sites is not None:
-        table = _with_sites(table, find_table(sites, f"the sites of {name}", options, _KNOWN).renamed(_ALIASES))
-    return table
+    return table if known is None else _with_sites(table, known)
 
 
-def _long(source: Any, name: str, options: ReadOptions, span: str | None, placed: bool) -> Table:
+def _long(source: Any, name: str, options: ReadOptions, span: str | None, sites: Table | None, header: Header) -> Table:
     if is_lipd(source):
         return read_lipd(source, name, options, span)
     source = opened(source, name, options)
@@ -68,8 +72,12 @@ def _long(source: Any, name: str, options: ReadOptions, span: str | None, placed
         return read_grid(source, name, options)
     if isinstance(source, File) and is_tucson(source):
         return read_tucson(source, options)
-    table = _from_table(find_table(source, name, options, _WANTED), name, span)
-    return with_noaa_header(table, source) if placed and isinstance(source, File) else table
+    table = find_table(source, name, options, _WANTED)
+    if sites is not None and not any(map(table.has, ("site", *_ALIASES["site"]))):
+        confirmed = (*options.data_columns, *sites.spellings("site")[1])  # a column that is listed as a site is one
+        table = replace(table, options=options.model_copy(update={"data_columns": confirmed}))
+    table = _from_table(table, name, span)
+    return with_noaa_header(table, source, header) if isinstance(source, File) else table
 
 
 def _from_table(table: Table, name: str, span: str | None) -> Table:
@@ -79,18 +87,27 @@ def _from_table(table: Table, name: str, span: str | None) -> Table:
         spare.append(table.position("span"))
     headed = [at for at in spare if re.fullmatch(r"\d+|[XxYy]\d{3,4}", table.names[at])]
     if table.has("site") and not table.has("year") and headed:
+        if is_remarked_backwards(table):
+            raise InputError(
+                f"{table.origin}: by the file's notes, its columns may not be calendar years. If they are, remove the "
+                "note on years BP. If not, give a row for each value, and name their column age_BP."
+            )
         return _melt(table, headed, "year", [table.names[at].lstrip("XxYy") for at in headed], spare)
     table.require("year")
     months = {} if table.has("value") else month_columns(table, spare)
     if name == "instrumental" and table.options.months and not months and not table.has("month"):
         table.note("it has no months, so reading.months is not used")
+    for column in filter(table.has, ("unit", "units", "uom") if name == "instrumental" else ()):
+        codes, units = table.spellings(column)
+        lines = (table.place(int(np.argmax(codes == code))) for code in range(min(len(units), 20)))
+        _check_one_scale(dict(zip(lines, units, strict=False)), name)
     if not table.has("value"):
         if months:
             table = _melt(table, list(months), "month", list(map(str, months.values())), spare)
-        elif not table.has("site") and (records := record_columns(table, spare)):
+        elif not table.has("site") and (records := record_columns(table, spare, name == "instrumental")):
             names = [table.names[at] for at in records]
             if name == "instrumental":
-                _check_one_scale({column: table.unit(column) for column in names}, table.origin)
+                _check_instruments(table, names)
             return _melt(table, records, "site", names, records)
         else:  # a lone column beside a site column may be anything, such as an elevation
             choices = listed(table.names[at] for at in spare) or "none"
@@ -135,6 +152,18 @@ def _without(table: Table, positions: Sequence[int]) -> Table:
     return replace(table, cells=[table.cells[at] for at in kept], names=[table.names[at] for at in kept])
 
 
+def _check_instruments(table: Table, names: list[str]) -> None:
+    """The columns of a wide table, whose units may be in their names."""
+    bracketed = {column: re.search(r"[(\[]((°|º|deg|celsius|kelvin|fahr)[^)\]]*)", column, re.I) for column in names}
+    units = {column: table.unit(column) or (found[1] if found else "") for column, found in bracketed.items()}
+    _check_one_scale(units, table.origin)
+    if table.options.months and len(names) == 12 and not is_among(names[0], table.options.data_columns):
+        raise InputError(
+            f"{table.origin} has twelve columns ({listed(names, 3)}), and reading.months is set. If they are months, "
+            "name them Jan to Dec. If they are twelve records, list them as data_columns."
+        )
+
+
 def _check_one_scale(units: dict[str, str], origin: str) -> None:
     """Instruments measure one field, so those that state a scale must state the same."""
     found = {
@@ -156,7 +185,7 @@ def _melt(table: Table, positions: Sequence[int], heading: str, labels: list[str
             f"'{shared[0]}' is. Name the columns site, year and value, or move '{shared[0]}' to a table of sites."
         )
     names = [table.names[position] for position in positions]
-    for column in names:
+    for column in names if heading != "month" else ():
         table.position(column)  # refuses a repeated name
     rows = np.tile(np.arange(len(table)), len(positions))
     kept = [column for column in _CARRIED if table.has(column) and table.position(column) not in positions]
@@ -175,7 +204,7 @@ def _typed(table: Table, spanned: bool) -> Table:
     values = table.numbers("value", missing=True)
     # Records differ in scale, so a fill value that hides among all of them may stand out in its own.
     sites = table.spellings("site")[0]
-    for site in np.unique(sites[could_be_fill(values)]):
+    for site in np.unique(sites[could_be_fill(values) | (values == -9)]):
         rows = np.flatnonzero(sites == site)
         values[rows] = table.holding({"value": values}).take(rows).numbers("value", missing=True)
     present = ~np.isnan(values)
@@ -185,6 +214,8 @@ def _typed(table: Table, spanned: bool) -> Table:
         table.note(f"{counted(np.sum(~present), 'gap')} with no value skipped")
         table = table.take(present)
     columns = {"site": table.categories("site"), "year": table.integers("year"), "value": values[present]}
+    if not table.checked and re.fullmatch(r"[12]\d{3}(0[1-9]|1[0-2])([0-3]\d)?", str(columns["year"].min())):
+        raise table.error(0, "year holds dates, such as 199506. Give the columns 'year' and 'month'.")
     columns |= _site_columns(table)
     if table.has("sample_depth"):
         columns["sample_depth"] = table.numbers("sample_depth", missing=True)

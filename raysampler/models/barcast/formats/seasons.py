@@ -1,7 +1,8 @@
 """From monthly values to one for each year."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from os.path import commonprefix
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from raysampler.readers.options import is_among, stating
 from raysampler.readers.table import Table, refuse_repeats
 
 _STATING_MONTHS = f"To say which months make a year's value, {stating('months')}: [6, 7, 8] is June to August."
+_INITIALS = re.compile(r"[jeg]fmam[jg][jl]asond")  # in English, and in the Romance and other Germanic languages
+_NUMBERED = re.compile(r"(x|m|mon|month|value|temp|tmean|tavg|tmax|tmin|tas|tmp|prec|precip|prcp|ppt|)_?(\d\d?)")
 
 
 def annual(
@@ -50,17 +53,22 @@ def month_columns(table: Table, spare: Sequence[int]) -> dict[int, int]:
         at: header_key(table.names[at]) for at in spare if not is_among(table.names[at], table.options.data_columns)
     }
     named = {at: month for at, name in names.items() if (month := month_number(name))}
+    if sorted(named.values()) != list(range(1, 13)) and (runs := _runs_of_twelve(names)):
+        if len(runs) > 1:
+            raise _of_several_series(table)
+        return runs[0]
     if len(set(named.values())) == len(named) >= (2 if len(named) == len(spare) else 3):
         return named
     for stem in {re.sub(r"[^_]+$", "", name) for name in names.values()} - {""}:  # tmax_jan, tmax_feb...
         suffixed = {at: month_number(name.removeprefix(stem)) for at, name in names.items() if name.startswith(stem)}
         if len(named := {at: month for at, month in suffixed.items() if month}) >= 3:
             if sum(bool(month_number(name.rpartition("_")[2])) for name in names.values()) > len(named):
-                cure = stating("ignore_columns")
-                raise InputError(f"{table.origin} has the months of several series. To keep one, {cure} to the rest.")
+                raise _of_several_series(table)
             return named
-    found = {at: re.fullmatch(r"(x|m|mon|month|value|)_?(\d\d?)", name) for at, name in names.items()}
+    found = {at: _NUMBERED.fullmatch(name) for at, name in names.items()}
     numbers = {at: int(match[2]) for at, match in found.items() if match}
+    if len(numbers) > 12 and sorted(numbers.values()) == sorted(list(range(1, 13)) * (len(numbers) // 12)):
+        raise _of_several_series(table)
     if sorted(numbers.values()) != list(range(1, 13)):
         return {}
     if table.options.months is None:
@@ -69,6 +77,22 @@ def month_columns(table: Table, spare: Sequence[int]) -> dict[int, int]:
             "records, list them as data_columns there."
         )
     return numbers
+
+
+def _runs_of_twelve(names: Mapping[int, str]) -> list[dict[int, int]]:
+    """Each run of columns that have the months' initials, after any start that they share."""
+    positions, runs = list(names), []
+    for start in range(len(positions) - 11):
+        run = positions[start : start + 12]
+        shared = len(commonprefix([names[at] for at in run]))
+        if _INITIALS.fullmatch("".join(names[at][shared : shared + 1] for at in run)):
+            runs.append(dict(zip(run, range(1, 13), strict=True)))
+    return runs
+
+
+def _of_several_series(table: Table) -> InputError:
+    cure = stating("ignore_columns")
+    return InputError(f"{table.origin} has the months of several series. To keep one, {cure} to the rest.")
 
 
 def read_months(table: Table) -> np.ndarray:

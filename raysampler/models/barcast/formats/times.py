@@ -100,6 +100,8 @@ def _by_bounds(
         if (np.abs(stamped - middle) <= np.maximum(np.abs(last - first), 1)).all():
             moved = np.count_nonzero(middle != stamped)
             notes.append(f"steps are dated by the middle of '{bounds.name}', which moves {moved:,} to another month")
+            if (length := np.median(np.abs(last - first)) / 12) > 1.5:
+                notes.append(f"warning: a step is a mean of {length:.0f} years, but is fitted as one year's value")
             return middle
     notes.append(f"'{bounds.name}' does not enclose the times, and is not used")
     return stamped

@@ -56,7 +56,11 @@ def read_tucson(file: File, options: ReadOptions) -> Table:
         columns["lon"], columns["lat"] = positions[sites].T
     origin, cells = file.origin, [pd.Series(column) for column in columns.values()]
     table = Table(cells, list(columns), origin, options, lambda row: f"{origin}, line {lines[row]:.0f}")
-    table.note(f"read as Tucson format, where 9990 is no value: {counted(len(names), 'record')}")
+    for note in file.notes:
+        table.note(note)
+    table.note(
+        f"read as Tucson format, where 9990, or 0 or 999 from no cores, is no value: {counted(len(names), 'record')}"
+    )
     for name, (lon, lat) in list(zip(names, positions, strict=True))[:3]:
         if not np.isnan(lon):
             table.note(f"the header puts {name} at lon {lon:.2f}, lat {lat:.2f}")

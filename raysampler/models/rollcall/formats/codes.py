@@ -50,8 +50,9 @@ def decode(table: Table, blank: str, voteview: bool) -> np.ndarray:
             f"or, {_cure(counts)}",
         )
     if scheme is CAST_CODES:
-        zeros = np.isin(codes, [position for position, key in enumerate(keys) if key == "0"])
-        if column != "cast_code" and (doubt := _doubt_about_voteview(table, counts, zeros, voteview)):
+        cast = np.array([int(key) if key in CAST_CODES else -1 for key in (*keys, "")], np.int8)[codes]
+        doubt = _doubt_of_recoding(counts) if column == "cast_code" else _doubt(table, counts, cast, voteview)
+        if doubt:
             raise InputError(
                 f"{table.origin}: the votes may not be in Voteview's codes, as {doubt}. So, {_cure(counts)}"
             )
@@ -81,22 +82,43 @@ def _nearest_scheme(counts: Counter[str]) -> Mapping[str, str]:
     return {} if best is WORDS else best
 
 
-def _doubt_about_voteview(table: Table, counts: Counter[str], zeros: np.ndarray, voteview: bool) -> str | None:
-    """There, 6 is the ordinary nay, 2 to 5 are the rare paired and announced votes, and 0 lasts for whole terms."""
-    share = 1 if voteview else 3
-    for pair, meaning in ((("2", "3"), "yea"), (("4", "5"), "nay")):
-        if share * (count := sum(counts[key] for key in pair)) > counts["6"]:
-            rare = " and ".join(key for key in pair if counts[key])
-            return (
-                f"{rare}, there a rare kind of {meaning}, {_times(count)} and 6, the usual nay, {_times(counts['6'])}"
-            )
-    if counts["0"] > counts["6"] and not voteview:
+def _doubt_of_recoding(counts: Counter[str]) -> str | None:
+    """A column may keep Voteview's name after it has been recoded."""
+    unopposed = not any(counts[key] for key in "456") and counts["1"] and (counts["0"] or counts["2"])
+    return "there would be no nay among them" if unopposed else None
+
+
+def _doubt(table: Table, counts: Counter[str], cast: np.ndarray, voteview: bool) -> str | None:
+    """There, 6 is the ordinary nay, 2 to 5 are paired and announced votes, and 0 lasts for whole terms."""
+    rare = {"yea": ("2", "3"), "nay": ("4", "5")}
+    totals = {meaning: sum(counts[key] for key in keys) for meaning, keys in rare.items()}
+    pairs, odds = _pairs(table, counts, cast), counts["1"] / counts["6"]
+    for meaning, opposite, ratio in (("yea", "nay", odds), ("nay", "yea", 1 / odds)):
+        count, used = totals[meaning], " and ".join(key for key in rare[meaning] if counts[key])
+        said = f"{used}, there a rare kind of {meaning}, {_times(count)}"
+        if (1 if voteview else 3) * (count - pairs) > counts["6"]:
+            return f"{said} and 6, the usual nay, {_times(counts['6'])}"
+        usual = max(2 + 3 * max(ratio, 1) * totals[opposite], (counts["1"] + counts["6"]) / 50)
+        if count > usual and not voteview:
+            return f"{said} and the like kind of {opposite} {_times(totals[opposite])}"
+    if counts["0"] and not voteview:
         legislator = table.spellings("legislator")[0]
-        order = np.argsort(legislator, kind="stable")
-        changes = np.count_nonzero(np.diff(zeros[order]) & (np.diff(legislator[order]) == 0))
-        if 5 * counts["6"] < counts["1"] or changes > 1.5 * (legislator.max() + 1):
+        order, members = np.argsort(legislator, kind="stable"), legislator.max() + 1
+        changes = np.count_nonzero(np.diff(cast[order] == 0) & (np.diff(legislator[order]) == 0))
+        common, widespread = counts["0"] > counts["6"], 2 * len(np.unique(legislator[cast == 0])) > members
+        if (common and 5 * counts["6"] < counts["1"]) or ((common or widespread) and changes > 1.5 * members):
             return f"0, there no seat, {_times(counts['0'])} among members' other votes and 6 {_times(counts['6'])}"
     return None
+
+
+def _pairs(table: Table, counts: Counter[str], cast: np.ndarray) -> int:
+    """How many paired yeas (2) have their paired nay (5) in the same roll call, if nearly all of them do."""
+    if not 3 <= min(counts["2"], counts["5"]) <= counts["6"]:
+        return 0
+    calls = table.spellings("rollnumber" if table.has("rollnumber") else "rollcall")[0] + 1
+    yeas, nays = (np.bincount(calls[cast == code], minlength=calls.max() + 1) for code in (2, 5))
+    pairs = int(np.minimum(yeas, nays).sum())
+    return pairs if 2 * pairs >= 0.8 * (counts["2"] + counts["5"]) else 0
 
 
 def _times(count: int) -> str:

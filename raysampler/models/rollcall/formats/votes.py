@@ -59,9 +59,9 @@ def _read_one(source: Any, name: str, options: ReadOptions, calendar: Table | No
     else:
         table, blank = find_table(source, name, options, _WANTED), "absent"
         voteview = table.has("icpsr") or table.has("rollnumber")
-        table = table.renamed(_ALIASES)
+        table = _with_roles(table)
         if not table.has("vote") and not table.has("cast_code"):
-            table, blank = from_wide(table), "skip"
+            table, blank = from_wide(table, lambda key: _listed(key, calendar, members, options)), "skip"
         elif not table.has("year") and table.has("congress") and members is not None:
             table = _without_president(table, list_members(members, "members", options))
     votes = decode(table, blank, voteview)
@@ -77,6 +77,18 @@ def _read_one(source: Any, name: str, options: ReadOptions, calendar: Table | No
     if table.has("congress"):
         columns["congress"] = table.integers("congress").astype(np.int32)
     return table.holding(columns)
+
+
+def _with_roles(table: Table) -> Table:
+    """`vote_id` names the roll call, unless it numbers the single votes."""
+    numbering = table.has("vote") and table.has("vote_id") and 2 < len(table) == len(table.spellings("vote_id")[1])
+    return table.renamed(_ALIASES | {"rollcall": _ALIASES["rollcall"][:-1]} if numbering else _ALIASES)
+
+
+def _listed(key: str, calendar: Table | None, members: Any, options: ReadOptions) -> list[str]:
+    """The roll calls or the legislators that the other tables list."""
+    other = calendar if key == "rollcall" or members is None else list_members(members, "members", options)
+    return list(other.spellings(key)[1]) if other is not None and other.has(key) else []
 
 
 def _from_ord(file: File, options: ReadOptions, calendar: Table | None) -> Table:
