@@ -4,7 +4,18 @@
 """
 
 from raysampler.analysis.figures.chains import traces
-from raysampler.models.areal.figures import area_change, area_exceedance, area_maps, area_series, group_totals
+from raysampler.models.areal.figures import (
+    area_change,
+    area_cv,
+    area_exceedance,
+    area_maps,
+    area_residuals,
+    area_series,
+    area_trends,
+    area_years,
+    group_totals,
+    table_map,
+)
 from raysampler.models.barcast.figures import field_maps, proxy_fit, regional_series
 from raysampler.models.polls.figures import house_effects, poll_trends, seat_distribution, win_map, win_probabilities
 from raysampler.models.rollcall.figures import (
@@ -20,9 +31,13 @@ from raysampler.models.rollcall.figures import (
 
 __all__ = [
     "area_change",
+    "area_cv",
     "area_exceedance",
     "area_maps",
+    "area_residuals",
     "area_series",
+    "area_trends",
+    "area_years",
     "confidence_bins",
     "district_trajectories",
     "feature_maps",
@@ -37,6 +52,7 @@ __all__ = [
     "regional_series",
     "seat_distribution",
     "sorted_correlations",
+    "table_map",
     "traces",
     "vote_effects",
     "win_map",

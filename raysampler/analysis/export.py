@@ -17,7 +17,7 @@ from raysampler.analysis.destinations import check_destination, replacing
 from raysampler.analysis.summary import QUANTILES, Estimates, summarise
 from raysampler.analysis.tables import write_csv
 from raysampler.diagnostics.labels import parameter_dims
-from raysampler.engine.origin import GivenModel
+from raysampler.engine.origin import GivenModel, method_of
 from raysampler.errors import InputError
 
 SUFFIXES = {"csv": ".csv", "parquet": ".parquet", "netcdf": ".nc"}
@@ -43,7 +43,9 @@ def export(
     if suffix == ".nc":
         _write_netcdf(run, path, variables, model)
         return path
-    parts = _long_table(summarise(run, variables, quantiles=quantiles, address=address, model=model).estimates)
+    names = variables or exported_by_default(run, model)
+    estimates = summarise(run, names, quantiles=quantiles, address=address, model=model).estimates
+    parts = _long_table(estimates, [_further_columns(run, one, model) for one in estimates])
     if suffix == ".csv":
         write_csv(parts, path)
     else:
@@ -51,23 +53,48 @@ def export(
     return path
 
 
-def _long_table(estimates: list[Estimates]) -> Iterator[pd.DataFrame]:
-    """Parts with the same columns and types. A label that a variable lacks is empty."""
+def exported_by_default(run: xr.DataTree, model: GivenModel = None) -> list[str]:
+    """The posterior's variables, and then any derived ones that the model adds."""
+    stored, more = [str(one.name) for one in select(run, None)], method_of(run, "also_exported", model)
+    return stored + list(more(run) if more else ())
+
+
+def _further_columns(run: xr.DataTree, one: Estimates, model: GivenModel) -> dict[str, xr.Variable]:
+    """The model's own columns for a variable. Each has some or all of the dimensions of one draw."""
+    if not (method := method_of(run, "export_columns", model)):
+        return {}
+    draw = one.variable.isel(chain=0, draw=0, drop=True)
+    summary = xr.Dataset({name: (draw.dims, rows.reshape(draw.shape)) for name, rows in one.columns.items()})
+    columns = method(run, str(draw.name), summary.assign_coords(draw.coords))
+    return {str(name): column.variable.compute() for name, column in columns.data_vars.items()}
+
+
+def _long_table(estimates: list[Estimates], further: list[dict[str, xr.Variable]]) -> Iterator[pd.DataFrame]:
+    """Parts with the same columns and types. A label or a further column that a variable lacks is empty."""
     labels = [_label_columns(one.variable) for one in estimates]
     widest_first = sorted(labels, key=len, reverse=True)
     blanks = {name: values[:0] for columns in widest_first for name, (_, values) in columns.items()}
-    for one, own in zip(estimates, labels, strict=True):
+    spare = {name: _nullable(column.values.ravel()[:0]) for added in further for name, column in added.items()}
+    for one, own, added in zip(estimates, labels, further, strict=True):
         for span in one.spans():
             index = np.unravel_index(span, one.variable.shape[2:] or (1,))
             columns: dict[str, Any] = {"variable": str(one.variable.name)}
             for name, blank in blanks.items():
-                header = f"{name}_label" if name == "variable" or name in one.columns else name
+                header = f"{name}_label" if name in ("variable", *one.columns, *spare) else name
                 if name in own:
                     axis, values = own[name]
                     columns[header] = values.take(index[axis])
                 else:
                     columns[header] = blank.take(np.full(len(span), -1), allow_fill=True)
-            yield pd.DataFrame(columns | {name: column[span] for name, column in one.columns.items()})
+            columns |= {name: column[span] for name, column in one.columns.items()}
+            places = dict(zip(parameter_dims(one.variable), index, strict=False))
+            for name, blank in spare.items():
+                if name in added:
+                    values = added[name].values[tuple(places[str(dim)] for dim in added[name].dims)]
+                    columns[name] = _nullable(np.broadcast_to(values, span.shape))
+                else:
+                    columns[name] = blank.take(np.full(len(span), -1), allow_fill=True)
+            yield pd.DataFrame(columns)
 
 
 def _label_columns(variable: xr.DataArray) -> dict[str, tuple[int, Any]]:
@@ -76,10 +103,12 @@ def _label_columns(variable: xr.DataArray) -> dict[str, tuple[int, Any]]:
     for axis, dim in enumerate(parameter_dims(variable)):
         further = [str(name) for name, coord in variable.coords.items() if coord.dims == (dim,) and name != dim]
         for name in [dim, *sorted(further)]:
-            values = variable[name].values
-            is_text = values.dtype.kind in "OTUS"
-            columns[name] = axis, pd.array(values.tolist(), dtype="string") if is_text else pd.array(values)
+            columns[name] = axis, _nullable(variable[name].values)
     return columns
+
+
+def _nullable(values: np.ndarray) -> Any:
+    return pd.array(values.tolist(), dtype="string") if values.dtype.kind in "OTUS" else pd.array(values)
 
 
 def _write_parquet(parts: Iterator[pd.DataFrame], path: Path) -> None:

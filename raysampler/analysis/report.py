@@ -14,9 +14,10 @@ from raysampler.analysis.access import Run, posterior_of, select
 from raysampler.analysis.destinations import check_destination, replacing
 from raysampler.analysis.figures import page
 from raysampler.analysis.figures.chains import find_parameters, key_parameters, traces
+from raysampler.analysis.figures.draws import check_level
 from raysampler.analysis.figures.maps import find_shapes
 from raysampler.analysis.standing import advice, cautions_on, progress_of, stored_verdict
-from raysampler.analysis.summary import QUANTILES, superchains_of
+from raysampler.analysis.summary import superchains_of
 from raysampler.analysis.tables import as_cell
 from raysampler.contract.capabilities import Gallery, Illustrates, require
 from raysampler.contract.options import check_options, options_of
@@ -32,6 +33,7 @@ from raysampler.errors import InputError
 from raysampler.store.errors import DamageError
 from raysampler.store.reading import as_run
 
+_LEVEL = 0.9
 _MOST_ROWS = 100
 _WORST_TRACES = 3
 _WHOLE_VARIABLE = 24
@@ -61,6 +63,7 @@ def report(
     if output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report is a web page, but the output is {output}. Give a name that ends in .html.")
     posterior, progress, model_type = posterior_of(run), progress_of(run), find_class(run, model)
+    level = _level(model_type, options)
     with reductions(run, address):
         gallery = _gallery(run, model, outlines, outline_id, options)
         targets = Until.model_validate_json(run.attrs.get("targets", "{}"))
@@ -76,7 +79,7 @@ def report(
             chains.append(("The parameters that mix worst", partial(traces, run, worst[:_WORST_TRACES])))
         doubt = page.note("The run has not converged, so these figures are provisional.") * (not verdict.converged)
         sections = {"Results": doubt + _figures(gallery)} if gallery else {}
-        sections |= {"Chains": _figures(chains) + _steps(run), "Summary": _summary(run, verdict)}
+        sections |= {"Chains": _figures(chains) + _steps(run), "Summary": _summary(run, verdict, level)}
         opening = page.paragraph(note) * bool(note)
         verdict = replace(verdict, cautions=cautions_on(run, model))
         opening += page.verdict_box(advice(run, verdict, progress, model), verdict.converged and not verdict.cautions)
@@ -89,6 +92,16 @@ def report(
     with replacing(output) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
     return output
+
+
+def _level(model_type: Any, options: Mapping[str, Any]) -> float:
+    """The summary's intervals have the probability of the figures', which a gallery may take as its option `level`."""
+    own = options_of(model_type.gallery).get("level") if hasattr(model_type, "gallery") else None
+    level = options.get("level") if options.get("level") is not None else own.default if own else _LEVEL
+    if own is None or not isinstance(level, int | float):
+        return _LEVEL
+    check_level(level)
+    return level
 
 
 def _gallery(run: xr.DataTree, model: GivenModel, outlines: Any, field: str | None, options: dict[str, Any]) -> Gallery:
@@ -124,8 +137,12 @@ def _figures(gallery: Gallery) -> str:
 def _table(table: pd.DataFrame) -> str:
     flat = table.head(_MOST_ROWS).reset_index(drop=not any(table.index.names))
     header = [str(name) for name in flat.columns]
-    shown = page.table((list(map(as_cell, header, row)) for row in flat.itertuples(index=False)), header)
+    shown = page.table((list(map(_cell, header, row)) for row in flat.itertuples(index=False)), header)
     return shown + page.note(f"The first {len(flat):,} of {len(table):,} rows.") * (len(flat) < len(table))
+
+
+def _cell(column: str, value: Any) -> str:
+    return f"{value:,.0f}" if isinstance(value, float) and 1e4 <= abs(value) < 1e15 else as_cell(column, value)
 
 
 def _steps(run: xr.DataTree) -> str:
@@ -143,7 +160,7 @@ def _steps(run: xr.DataTree) -> str:
     )
 
 
-def _summary(run: xr.DataTree, verdict: Verdict) -> str:
+def _summary(run: xr.DataTree, verdict: Verdict, level: float) -> str:
     """Small variables whole, the first few parameters of larger ones, and the worst parameters."""
     variables = sorted((one for one in select(run, None) if parameter_count(one)), key=parameter_count)
     boxes = [_corner(one) for one in variables if one.attrs.get("identified", 1) or parameter_count(one) == 1]
@@ -151,7 +168,7 @@ def _summary(run: xr.DataTree, verdict: Verdict) -> str:
     if not boxes:
         return page.note("The run kept no variable that the model identifies.")
     results = apply_to_variables(
-        partial(describe, quantiles=QUANTILES, superchains=superchains_of(run)),
+        partial(describe, quantiles=((1 - level) / 2, 0.5, (1 + level) / 2), superchains=superchains_of(run)),
         [box.rename(str(at)) for at, box in enumerate(boxes)],
     )
     parts = [
@@ -171,7 +188,8 @@ def _summary(run: xr.DataTree, verdict: Verdict) -> str:
     )
     total = sum(map(parameter_count, variables))
     return page.note(
-        f"{len(table):,} of {total:,} parameters, from all draws."
+        f"{len(table):,} of {total:,} parameters, from all draws. "
+        f"The outer quantiles bound a {100 * level:g}% interval."
         + " `raysampler summary STORE --csv FILE` gives them all." * (len(table) < total)
         + " Marked rows miss the limits on R-hat or ESS." * bool(failing.any())
         + " A starred row plays no part in the verdict." * (not judged.all())

@@ -4,7 +4,7 @@ import shlex
 
 import xarray as xr
 
-from raysampler.contract.capabilities import Replicates, lacking
+from raysampler.contract.capabilities import Replicates, Tabulates, lacking
 from raysampler.diagnostics.blocks import parameter_count
 from raysampler.diagnostics.verdict import Verdict, identified
 from raysampler.engine.origin import GivenModel, cautions, find_class, model_flag, reworded
@@ -57,6 +57,8 @@ def advice(run: xr.DataTree, verdict: Verdict, progress: Progress | None, model:
         check = f"raysampler summary {quoted} --predictive posterior{model_flag(run.attrs)}"
         lines.append(
             f"Next: `raysampler export {quoted}` writes every estimate."
+            + f" `raysampler table {quoted}{model_flag(run.attrs)}` lists the tables to hand on."
+            * (not lacking(find_class(run, model), Tabulates))
             + f" Convergence does not show that the model fits: try `{check}`."
             * (not lacking(find_class(run, model), Replicates))
         )

@@ -95,7 +95,7 @@ def export(
     model: ModelName = None,
 ) -> None:
     """Write labelled estimates as CSV or Parquet, or the draws as netCDF."""
-    from raysampler.analysis.export import SUFFIXES
+    from raysampler.analysis.export import SUFFIXES, exported_by_default
     from raysampler.analysis.export import export as write
     from raysampler.analysis.summary import QUANTILES
     from raysampler.store.reading import open_run
@@ -107,7 +107,8 @@ def export(
         raise InputError(f"--format {format} writes a {suffix} file, but --output is {output}. Give only one of them.")
     run = open_run(store)
     path = write(run, output, _names(variables), quantiles=quantiles or QUANTILES, address=address, model=model)
-    _show_notes(run, variables, model)
+    draws = path.suffix.lower() == SUFFIXES[Format.netcdf]
+    _show_notes(run, variables or (None if draws else exported_by_default(run, model)), model)
     typer.echo(f"Wrote {path}.")
 
 

@@ -162,6 +162,14 @@ class Derives(Protocol):
         """Quantities that are not stored, by name, as functions that give their draws from a run."""
 
 
+class Exports(Protocol):
+    def also_exported(self, run: xr.DataTree) -> list[str]:
+        """The derived quantities that a table from `export` has without being asked."""
+
+    def export_columns(self, run: xr.DataTree, variable: str, summary: xr.Dataset) -> xr.Dataset:
+        """Further columns for a variable's rows, such as names, along any of its dimensions and in their order."""
+
+
 class Tabulates(Protocol):
     def result_tables(self, run: xr.DataTree) -> Mapping[str, ResultTable]:
         """The tables that this run can give, by name."""

@@ -259,7 +259,7 @@ def test_without_time_there_is_one_step():
     keys["observations"] = keys["observations"].query("year == 2001").drop(columns="year")
     run = fitted(again(Areal(**keys)))
     assert run["posterior"]["mu"].shape == (1, 3, 1, 40, 2)
-    assert [make().axes[0].get_title("left") for _, make in list(Areal.gallery(run, None))[:1]] == ["Estimate"]
+    assert [make().axes[0].get_title("left") for _, make in list(Areal.gallery(run, None))[1:2]] == ["Estimate"]
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial", "direct"])

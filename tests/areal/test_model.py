@@ -210,28 +210,6 @@ def test_change_and_totals_come_from_the_draws(keys):
             call()
 
 
-def test_result_tables_hold_the_quantiles_of_the_draws(keys):
-    keys["areas"]["name"] = "County " + keys["areas"]["area"]
-    model = Areal(**keys)
-    draws = few(model)
-    run, mu = as_run(model, draws), draws["mu"][..., 1]
-    tables = model.result_tables(run)
-    row = tables["estimates"](run, level=0.5).set_index(["name", "time", "outcome"]).loc["County a3", 2002, "y2"]
-    units = keys["observations"].query("area == 'a3' and year == 2002")["y2"]
-    expected = [*np.quantile(mu[:, :, 1, 2], [0.5, 0.25, 0.75]), units.mean(), units.sem(), units.count()]
-    assert list(row[["median", "25%", "75%", "direct", "direct_se", "units"]]) == pytest.approx(expected)
-    changes, rise = tables["change"](run, start=2002).query("outcome == 'y2'"), mu[0, :, 4] - mu[0, :, 1]
-    assert set(changes["end"]) == {2005}
-    np.testing.assert_allclose(
-        changes[["median", "probability_of_increase"]].T, [np.median(rise, 0), (rise > 0).mean(0)]
-    )
-    weights = pd.DataFrame({"area": ["a3", "a1", "a2"], "weight": [2, 10, 1], "group": ["west", "west", "east"]})
-    sums = tables["totals"](run, weights=weights).query("group == 'west' and outcome == 'y2'")
-    np.testing.assert_allclose(sums["95%"], np.quantile(10 * mu[0, ..., 0] + 2 * mu[0, ..., 2], 0.95, axis=0))
-    with pytest.raises(InputError, match="need `weights`"):
-        tables["totals"](run)
-
-
 @pytest.mark.parametrize("scheme", ["units", "areas"])
 def test_folds_hide_each_value_once_and_predict_it_from_the_rest(keys, scheme):
     model, rng = Areal(**keys), np.random.default_rng(1)

@@ -1,7 +1,7 @@
 """The draws that plots need, read in bounded memory."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 from raysampler.analysis.access import Run, posterior_of
 from raysampler.contract.capabilities import check_kind
 from raysampler.diagnostics.blocks import apply_to_variables, by_draw
+from raysampler.diagnostics.convergence import Columns, in_batches
 from raysampler.errors import InputError, suggest
 from raysampler.readers.ids import as_label, locate
 from raysampler.store.reading import as_run
@@ -43,13 +44,22 @@ def estimate(draws: xr.DataArray, level: float) -> xr.Dataset:
     """The median as `centre`, the central interval `lower` to `upper`, and the probability of being `positive`."""
     check_level(level)
 
-    def statistics(block: np.ndarray) -> dict[str, np.ndarray]:
-        lower, centre, upper = np.quantile(block, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
-        return {"centre": centre, "lower": lower, "upper": upper, "positive": (block > 0).mean(axis=(0, 1))}
+    def statistics(series: np.ndarray) -> Columns:
+        lower, centre, upper = np.quantile(series, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
+        return {"centre": centre, "lower": lower, "upper": upper, "positive": (series > 0).mean(axis=1)}
 
-    columns = apply_to_variables(statistics, [draws.rename("draws")])["draws"]
+    return reduced(draws, statistics).assign_attrs(level=level)
+
+
+def reduced(draws: xr.DataArray, statistics: Callable[[np.ndarray], Columns]) -> xr.Dataset:
+    """`statistics` of (parameter, draw) arrays, which pool the chains, under the labels of one draw."""
+
+    def of_block(block: np.ndarray) -> Columns:
+        return in_batches(lambda series: statistics(series.reshape(len(series), -1)), block)
+
+    columns = apply_to_variables(of_block, [draws.rename("draws")])["draws"]
     one = by_draw(draws).isel(chain=0, draw=0, drop=True)
-    return xr.Dataset({name: (one.dims, values) for name, values in columns.items()}, one.coords, {"level": level})
+    return xr.Dataset({name: (one.dims, values) for name, values in columns.items()}, one.coords)
 
 
 def check_level(level: float) -> None:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from raysampler.analysis.figures.style import GREY, WIDTH, panels
+from raysampler.analysis.figures.style import GREY, WIDTH, FullTicks, panels
 from raysampler.errors import InputError
 from raysampler.readers import ReadOptions, read_outlines
 from raysampler.readers.ids import as_label, listed, locate
@@ -175,6 +175,7 @@ class Scale(ScalarMappable):
         shape = {"shrink": 0.5 if several else 0.8, "aspect": 30 if side == "bottom" else 18, "pad": 0.03}
         bar = figure.colorbar(self, ax=axes, location=side, extend=self._ends, label=label, **shape)
         bar.locator = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10])
+        bar.formatter = FullTicks()
         bar.ax.tick_params(labelsize="small")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from raysampler.contract.capabilities import Gallery as Gallery
 
@@ -18,6 +18,7 @@ BLUE, ORANGE = COLOURS[:2]
 GREY, INK = "#8a8a8a", "#222222"
 WIDTH = 10.0
 MOST_LABELS = 60
+_LARGE = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 
 T = TypeVar("T")
 
@@ -27,6 +28,28 @@ class Plot(Figure):
 
     def _repr_png_(self) -> bytes:
         return png(self, dpi=100)
+
+
+class FullTicks(ScalarFormatter):
+    """Each tick in full. An offset or a multiplier such as 1e7 would stand at the axis's end, over the title."""
+
+    _largest = 0.0
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False)
+        self.set_scientific(False)
+
+    def set_locs(self, locs: Sequence[float]) -> None:
+        super().set_locs(locs)
+        self._largest = float(np.abs(locs).max(initial=0))
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if self._largest == 0 or 1e-4 <= self._largest < 1e4:
+            return super().__call__(x, pos)
+        if abs(x) < 1e-9 * self._largest:
+            return "0"
+        size, word = next((pair for pair in _LARGE if 1e15 > self._largest >= 2 * pair[0]), (1, ""))
+        return self.fix_minus(f"{x / size:,.10g}{word}")
 
 
 def png(figure: Figure, dpi: int) -> bytes:
@@ -48,6 +71,9 @@ def panels(count: int, columns: int, height: float, width: float = WIDTH, **opti
     for axes in grid[:count]:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize="small")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(FullTicks())
+            axis.isDefault_majfmt = True  # so that dates and categories still bring their own
     return figure, grid[:count]
 
 
@@ -80,7 +106,8 @@ def legend(figure: Figure, axes: Sequence[Axes]) -> None:
 
 def whole_ticks(axes: Axes, most: int = 5) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    axes.ticklabel_format(axis="x", style="plain", useOffset=False)
+    axes.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
+    axes.ticklabel_format(axis="x", style="plain")
 
 
 def evenly(items: Sequence[T] | np.ndarray, most: int) -> list[T]:
@@ -92,7 +119,7 @@ def evenly(items: Sequence[T] | np.ndarray, most: int) -> list[T]:
 def draw_band(axes: Axes, x: np.ndarray, estimate: xr.Dataset, name: str = "posterior median") -> None:
     """An estimate over time with its interval."""
     centre, lower, upper = (estimate[key].to_numpy() for key in ("centre", "lower", "upper"))
-    interval = f"{estimate.attrs['level']:.0%} interval"
+    interval = f"{100 * estimate.attrs['level']:g}% interval"
     axes.plot(x, centre, color=BLUE, linewidth=1.5, marker="o" if len(x) == 1 else "", label=name)
     if len(x) == 1:
         axes.vlines(x, lower, upper, color=BLUE, alpha=0.25, linewidth=8, label=interval)

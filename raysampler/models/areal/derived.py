@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,6 @@ from raysampler.models.areal.families import Rows
 from raysampler.models.areal.settings import INTERCEPT
 from raysampler.models.areal.transform import Transform
 from raysampler.readers.ids import as_label, locate
-
-WeightsOption = Annotated[Any, "For totals: a table of the area column, weight and optionally group."]
 
 
 def area_means(run: xr.DataTree) -> xr.DataArray:
@@ -31,6 +29,15 @@ def area_means(run: xr.DataTree) -> xr.DataArray:
     offset = xr.Variable("outcome", np.zeros(len(diagonal)) + settings.get("log_offset", 0))
     means = Transform(settings["transform"], offset).mean(mu.variable, variance.astype(float))
     return xr.DataArray(means.transpose(*mu.dims), mu.coords, name="area_mean")
+
+
+def has_means(run: xr.DataTree) -> bool:
+    """Whether the run kept all that `area_means` needs."""
+    try:
+        area_means(run)
+    except InputError:
+        return False
+    return True
 
 
 def change(run: xr.DataTree, start: int | str, end: int | str) -> xr.DataArray:
@@ -66,22 +73,22 @@ def totals(
 
     Both arguments are keyed by area. Without `groups`, the areas in `weights` form the one group "all".
     """
+    from raysampler.models.areal.results.sums import weighted_sums  # chains need no Dask
+
     means = area_means(run)
     ids = [str(label) for label in means["area"].to_numpy()]
-    weight = pd.to_numeric(_by_area(weights, ids, "weights"), errors="coerce")
-    group = pd.Series("all", weight.index) if groups is None else _by_area(groups, ids, "groups").dropna()
+    weight = pd.to_numeric(by_area(weights, ids, "weights"), errors="coerce")
+    group = pd.Series("all", weight.index) if groups is None else by_area(groups, ids, "groups").dropna()
     weight = weight.reindex(group.index).astype(float)
     if group.empty:
         raise InputError("There is no area to add up. Give `weights` and `groups` a value for at least one.")
     for area in group.index[~np.isfinite(weight)][:1]:
         raise InputError(f"Area '{ids[area]}' has no numeric weight. Give it one, or leave it out of the groups.")
     codes, labels = pd.factorize(group.map(as_label))
-    sums = [
-        (means.isel(area=part.index.to_numpy()) * xr.Variable("area", part.to_numpy())).sum("area", skipna=False)
-        for _, part in weight.sort_index().groupby(pd.Series(codes, group.index))
-    ]
-    stacked = xr.concat(sums, pd.Index(list(labels), name="group", dtype=object))
-    return stacked.transpose(..., "time", "group", "outcome").rename("total")
+    member, factors = np.full((1, len(ids)), -1), np.zeros((len(ids), 1))
+    member[0, group.index], factors[group.index, 0] = codes, weight
+    sums = weighted_sums(means, factors, member, len(labels))
+    return sums.assign_coords(group=pd.Index(list(labels), dtype=object)).rename("total")
 
 
 def direct_estimates(run: xr.DataTree) -> xr.Dataset:
@@ -139,7 +146,7 @@ def _stored(run: xr.DataTree, name: str) -> xr.DataArray:
     return run["posterior"].to_dataset()[name]
 
 
-def _by_area(values: Mapping[Any, Any] | pd.Series, ids: list[str], name: str) -> pd.Series:
+def by_area(values: Mapping[Any, Any] | pd.Series, ids: list[str], name: str) -> pd.Series:
     series = pd.Series(values)
     labels = [as_label(key) for key in series.index]
     series = series.set_axis(locate(labels, ids))

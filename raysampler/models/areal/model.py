@@ -17,7 +17,6 @@ from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.models.areal import simulation
 from raysampler.models.areal.data import OUTLINE, clean_tables, read_survey
 from raysampler.models.areal.derived import (
-    WeightsOption,
     area_means,
     coefficients,
     family_of,
@@ -29,6 +28,7 @@ from raysampler.models.areal.families import Counts, Estimates, Family, Rows, Un
 from raysampler.models.areal.folds import choose_withheld, deviances, predict_directly
 from raysampler.models.areal.general_sweep import GeneralSampler
 from raysampler.models.areal.priors import resolve_priors
+from raysampler.models.areal.results import options
 from raysampler.models.areal.settings import INTERCEPT, ArealSettings, CarName, DynamicsName, Structure
 from raysampler.models.areal.suitability import doubts
 from raysampler.models.areal.sweep import Sampler
@@ -195,8 +195,8 @@ class Areal(RunFileModel[ArealSettings]):
         labels = {"area": survey.graph.ids} | ({"name": survey.places["name"]} if "name" in survey.places else {})
         table = {name: values[:areas].repeat(len(self._outcomes)) for name, values in labels.items()}
         table |= {"time": survey.times[step], "outcome": np.tile(self._outcomes, areas)}
-        quantiles = np.quantile(draws, [0.5, 0.05, 0.95], axis=(0, 1)).reshape(3, -1)
-        table |= dict(zip(("median", "5%", "95%"), quantiles, strict=True))
+        lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1)).reshape(2, -1)
+        table |= {"mean": draws.mean(axis=(0, 1), dtype=float).ravel(), "5%": lower, "95%": upper}
         return pd.DataFrame(
             table | {"direct": direct.ravel(), f"{self._family.noun}s": count.ravel().astype(int)}
         ).head(15)
@@ -225,7 +225,9 @@ class Areal(RunFileModel[ArealSettings]):
 
     @staticmethod
     def cautions(run: xr.DataTree) -> list[str]:
-        return doubts(json.loads(run.attrs["settings"]), *stored_rows(run))
+        from raysampler.models.areal.results.agreement import disagreements
+
+        return doubts(json.loads(run.attrs["settings"]), *stored_rows(run)) + disagreements(run)
 
     @staticmethod
     def is_discrete(run: xr.DataTree) -> bool:
@@ -242,22 +244,41 @@ class Areal(RunFileModel[ArealSettings]):
     def result_tables(run: xr.DataTree) -> Mapping[str, ResultTable]:
         from raysampler.models.areal import tables
 
-        return {
-            "estimates": tables.estimates,
-            "change": tables.change,
-            "totals": tables.totals,
-            "coefficients": tables.coefficients,
-        }
+        return tables.result_tables(run)
+
+    @staticmethod
+    def also_exported(run: xr.DataTree) -> list[str]:
+        from raysampler.models.areal import tables
+
+        return tables.also_exported(run)
+
+    @staticmethod
+    def export_columns(run: xr.DataTree, variable: str, summary: xr.Dataset) -> xr.Dataset:
+        from raysampler.models.areal import tables
+
+        return tables.export_columns(run, variable, summary)
 
     @staticmethod
     def place_ids(run: xr.DataTree) -> list[str]:
         return run["constant_data"]["area"].to_numpy().tolist()
 
     @staticmethod
-    def gallery(run: xr.DataTree, outlines: Mapping[str, Any] | None, *, weights: WeightsOption = None) -> Gallery:
-        from raysampler.models.areal import figures
+    def gallery(
+        run: xr.DataTree,
+        outlines: Mapping[str, Any] | None,
+        *,
+        weights: options.WeightsOption = None,
+        weight: options.WeightOption = None,
+        by: Annotated[str | None, "region, or a column of `groups` or `weights`."] = None,
+        groups: options.GroupsOption = None,
+        level: options.Level = 0.9,
+        units: options.UnitsOption = None,
+        total_units: options.TotalUnitsOption = None,
+    ) -> Gallery:
+        from raysampler.models.areal.figures.gallery import gallery
 
-        return figures.gallery(run, outlines, weights)
+        grouping = {"weights": weights, "weight": weight, "by": by, "groups": groups}
+        return gallery(run, outlines, grouping, level, units, total_units)
 
     def precision(self, posterior: xr.Dataset) -> pd.DataFrame:
         return precision_gain(posterior["mu"], self.datasets()["constant_data"]["direct_se"])

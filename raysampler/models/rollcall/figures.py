@@ -269,14 +269,14 @@ def gallery(run: xr.DataTree, outlines: Any) -> Gallery:
     if len(set(members["party"][members["votes_cast"] > 0]) - {""}) > 1:
         if several:
             yield "Parties over time", partial(party_trends, run)
-        yield "The gap between the parties", lambda: standings.party_gap(opened(run, "rollcall"))
+        yield "The gap between the parties", lambda: standings.party_gap(opened(run, "rollcall"), level=0.9)
     for feature in range(1, min(run["posterior"].sizes.get("axis", 1), 2) + 1) if outlines or "lon" in members else ():
         yield f"Feature {feature} by district", partial(feature_maps, run, feature, outlines=outlines)
     yield "Correlations between members", partial(sorted_correlations, run)
     if "beta" in effect_names(run):
         yield "Effects of members and roll calls", partial(vote_effects, run, outlines=outlines)
     if several and "position" not in run["posterior"]:
-        yield "Trajectories", partial(district_trajectories, run)
+        yield "Trajectories", partial(district_trajectories, run, level=0.9)
     yield "Confidence of predictions", partial(confidence_bins, run)
 
 
