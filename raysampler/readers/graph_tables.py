@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
+from raysampler.readers.fills import find_fills
 from raysampler.readers.ids import UNKNOWN, counted, header_key, id_key, listed, locate, respelling
 from raysampler.readers.layout import TOTAL, looks_numeric, require_rows, under_header
 from raysampler.readers.links import Ids, Links, numbered, stranger_cure
@@ -273,6 +274,7 @@ def _matrix(page: Table) -> Links | None:
         if columns is None and width < 6:
             return None
         raise
+    entries[find_fills(entries, page.options.genuine)[0] & (entries < 0)] = np.nan
     values = np.nan_to_num(entries).reshape(size, size).T
     if columns is None and (len(set(np.diag(values))) > 1 or (values.all() and width < 6)):
         return None

@@ -21,12 +21,14 @@ def listed_pairs(table: Table) -> Table | None:
     """A row for each pair, if the columns are named for neighbours, or every link is listed from both of its ends."""
     if len(table) < 3 or not 2 <= len(table.names) <= _MOST_COLUMNS:
         return None
-    for first in (0,) if table.names[0] or not table.columns else (0, 1):
-        areas = table.spellings(first)[1]
-        rows = {id_key(label): row for row, label in enumerate(areas)}
-        if len(rows) < len(table):
+    distinct = [table.spellings(at)[1] for at in range(len(table.names))]
+    for first, areas in enumerate(distinct):
+        others = [at for at in range(len(distinct)) if at != first]
+        # Most areas are some other's neighbour, whereas few of the numbers of pairs are also ids.
+        if len(areas) < len(table) or len(set().union(*(distinct[at] for at in others))) < 0.4 * len(table):
             continue
-        found = {at: _lists(table, at, rows) for at in range(first + 1, len(table.names))}
+        rows = {id_key(label): row for row, label in enumerate(areas)}
+        found = {at: _lists(table, at, rows) for at in others}
         columns = {at: lists for at, lists in found.items() if lists is not None}
         for chosen in _choices(columns):
             lists = [[label for at in chosen for label in columns[at][row]] for row in range(len(table))]

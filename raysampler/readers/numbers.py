@@ -17,7 +17,7 @@ _WITHHELD = frozenset({"(x)", "(na)", "(d)", "(s)", ":", *("*" * count for count
 _BOUND = (
     r"^([<>≤≥]=?|under|over|below|above|up to|at (least|most)|(less|more|fewer) than) ?\$?[+-]?[.,]?\d"
     r"|\d ?%? ?(\+|(or|and) (less|more|fewer|over|under|above|below|earlier|later))$"
-    r"|^\d{1,3} ?(-|to) ?\d{1,3}$|^(trace|bdl|< ?(lod|loq|dl))$"
+    r"|^\d{1,3} ?(-|to) ?\d{1,3}$|^\$[\d,.]+-$|^(trace|bdl|< ?(lod|loq|dl))$"
 )
 _BOUND_CURE = "Replace it with the number to fit: leaving out only the lowest or highest values would bias the fit."
 
@@ -140,7 +140,8 @@ def _check_negatives(written: pa.Array, signed: pa.Array, absent: np.ndarray, ma
         # No value is reported below a bound. A column has few bounds and, if it has several, they are whole.
         bounds = -values[trailing]
         beneath = ((plain > 0) & (plain < (bounds.max() if (bounds % 1).any() else bounds.min()))).any()
-        if not (beneath or trailing.sum() > 3):
+        varied = len(bounds) > 1 and (len(plain) == 0 or (bounds % 1).all())
+        if not (beneath or varied or len(bounds) > 3):
             problem = 'may be a bound ("or less") and no negative number.'
             raise CellError(
                 trailing.argmax(), f"{problem} If it is negative, put the sign first. If not: {_BOUND_CURE}"

@@ -66,7 +66,8 @@ class Values(Cells):
         """Whatever the unit. A file's own code for no value counts only among `gap_codes`, since 999 is also a year."""
         cells, coded = self.cells[self.position(column)], self._codes(column)
         stated = [*self._missing(column), *gap_codes, *(c for c in self.declared.missing if isinstance(c, str))]
-        if coded and not all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in coded):
+        # Stata's `encode` makes labels of numbers that were text, and the codes behind those are only their ranks.
+        if coded and all(label == as_label(coded[label]) for label in coded if re.fullmatch(r"-?[\d,.]+", label)):
             self.note(f"'{self.name(column)}' has value labels, and is read by the numbers behind them")
             values = cells.map(coded).to_numpy(np.float64, na_value=np.nan, copy=True)
         elif cells.dtype.kind in "iufb":

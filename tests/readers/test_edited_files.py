@@ -59,9 +59,10 @@ def test_a_matrix_with_margins(save, text):
         assert list(graph.ids) == ["A", "B", "C"] and pairs_of(graph) == {frozenset("AB"), frozenset("BC")}
 
 
-def test_a_matrix_reports_its_gaps(save):
-    graph = read_graph(save(MATRIX.replace("A,0,1,0", "A,0,1,NA")), "adjacency", PLAIN)
-    assert any("1 cell with no value" in note for note in graph.notes)
+@pytest.mark.parametrize(("entry", "gap"), [("NA", True), ("-999", True), ("-1", False)])
+def test_a_matrix_reports_its_gaps(save, entry, gap):
+    graph = read_graph(save(MATRIX.replace("A,0,1,0", f"A,0,1,{entry}")), "adjacency", PLAIN)
+    assert any("1 cell with no value" in note for note in graph.notes) == gap == (len(pairs_of(graph)) == 2)
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ def test_voteviews_codes_need_its_proportions():
 
 def test_many_paired_votes_are_voteviews_if_they_pair_off():
     assert tally(matrix("1661", "6116", "1616", "2525", "5252")) == {"yea": 10, "nay": 10}
+    assert tally(matrix("166166", "611666", "161611", "333111")) == {"yea": 14, "nay": 10}
     with pytest.raises(InputError, match="2, there a rare kind of yea"):
         tally(matrix("1661", "6116", "1616", "2525", "2525"))
 

@@ -70,6 +70,17 @@ def test_labels_that_do_not_name_every_value_apart_are_not_ids(tmp_path):
     assert list(table.labels("fips")) == ["1001", "1003", "1005"] and list(table.numbers("mass")) == [1.5, 98, 2.5]
 
 
+def test_numbers_that_were_encoded_as_labels_are_never_read_as_their_ranks(tmp_path):
+    frame = pd.DataFrame(dict.fromkeys(("count", "bounded", "scale"), [1, 2, 3]))
+    labels = {"count": ("12", "40", "7"), "bounded": ("12", "40", "<5"), "scale": ("Low", "2", "High")}
+    coded = {name: dict(enumerate(each, 1)) for name, each in labels.items()}
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=coded)
+    table = read_table(tmp_path / "a.sav", "plots", PLAIN)
+    assert list(table.numbers("count")) == [12, 40, 7] and list(table.numbers("scale")) == [1, 2, 3]
+    with pytest.raises(InputError, match="'<5' is not a number, but a bound"):
+        table.numbers("bounded")
+
+
 def test_statas_floats_and_a_sas_transport_file(tmp_path):
     frame = pd.DataFrame({"mass": [5.1, np.nan]})
     frame.astype("float32").assign(row=1).to_stata(tmp_path / "a.dta", write_index=False)

@@ -96,6 +96,13 @@ def test_the_mean_or_sum_of_the_others_is_known_under_any_name(made, role):
     assert len(records(wide(Bay=ASH + 1, Cob=ASH + 2))) == 3
 
 
+def test_series_names_the_records_unless_it_may_count_them():
+    long = pd.DataFrame({"year": [1990, 1991, 1992], "value": ASH[:3], "series": [3, 4, 7]})
+    assert records(long.assign(year=1990)) == ["3", "4", "7"] and len(records(long, ignore_columns=["series"])) == 1
+    with pytest.raises(InputError, match="'series' may count cores"):
+        records(long)
+
+
 def test_a_second_version_of_a_chronology():
     with pytest.raises(InputError, match="'ABCres' looks like another version"):
         records(wide(ABCstd=BAY, ABCres=COB))

@@ -19,7 +19,7 @@ from raysampler.models.barcast.formats.tucson import is_tucson, read_tucson
 from raysampler.models.barcast.formats.years import is_remarked_backwards, other_times, with_years
 from raysampler.readers.files import File
 from raysampler.readers.fills import could_be_fill
-from raysampler.readers.ids import counted, header_key, listed
+from raysampler.readers.ids import counted, header_key, is_whole, listed
 from raysampler.readers.options import ReadOptions, is_among, stating
 from raysampler.readers.table import Table, categorical, match_ids, refuse_repeats, stack
 from raysampler.readers.tables import each_source, find_table, opened
@@ -132,14 +132,28 @@ def _with_roles(table: Table, span: str | None) -> Table:
     dropped += [at for at, column in enumerate(names) if column and is_among(column, ignored)]
     table = _without(table, dropped)
     aliases = _ALIASES | {"value": (options.variable,) if options.variable else (), "span": (span,) if span else ()}
+    counting = (
+        [] if any(map(table.has, ("site", *_ALIASES["site"][:3]))) else [*filter(table.has, ("record", "series"))]
+    )
     table = with_years(table.renamed(aliases))
     if table.has("year"):
+        if counting:
+            _check_sites_are_no_counts(table, counting[0])
         times = other_times(table)
         table = _without(table, [at for at in times if not is_among(table.names[at], options.data_columns)])
     for axis in ("lon", "lat"):
         if table.has(axis) and table.unit(axis):
             table = table.with_column(axis, table.parsed(axis))
     return table
+
+
+def _check_sites_are_no_counts(table: Table, written: str) -> None:
+    labels = table.spellings("site")[1]
+    if len(labels) > 2 and all(map(is_whole, labels)) and len(table.spellings("year")[1]) == len(table):
+        raise InputError(
+            f"{table.origin}: no year repeats, so '{written}' may count cores or rows, and not name records. Rename it "
+            f"'site' if it names them. If not, rename it 'sample_depth', or {stating('ignore_columns')}."
+        )
 
 
 def _without(table: Table, positions: Sequence[int]) -> Table:

@@ -93,16 +93,17 @@ def _doubt(table: Table, counts: Counter[str], cast: np.ndarray, voteview: bool)
     rare = {"yea": ("2", "3"), "nay": ("4", "5")}
     totals = {meaning: sum(counts[key] for key in keys) for meaning, keys in rare.items()}
     pairs, odds = _pairs(table, counts, cast), counts["1"] / counts["6"]
+    legislator = table.spellings("legislator")[0]
     for meaning, opposite, ratio in (("yea", "nay", odds), ("nay", "yea", 1 / odds)):
         count, used = totals[meaning], " and ".join(key for key in rare[meaning] if counts[key])
         said = f"{used}, there a rare kind of {meaning}, {_times(count)}"
         if (1 if voteview else 3) * (count - pairs) > counts["6"]:
             return f"{said} and 6, the usual nay, {_times(counts['6'])}"
         usual = max(2 + 3 * max(ratio, 1) * totals[opposite], (counts["1"] + counts["6"]) / 50)
-        if count > usual and not voteview:
+        casters = legislator[np.isin(cast, list(map(int, rare[meaning])))]
+        if count > usual and not voteview and len(np.unique(casters)) > 2:  # one absentee may announce many votes
             return f"{said} and the like kind of {opposite} {_times(totals[opposite])}"
     if counts["0"] and not voteview:
-        legislator = table.spellings("legislator")[0]
         order, members = np.argsort(legislator, kind="stable"), legislator.max() + 1
         changes = np.count_nonzero(np.diff(cast[order] == 0) & (np.diff(legislator[order]) == 0))
         common, widespread = counts["0"] > counts["6"], 2 * len(np.unique(legislator[cast == 0])) > members
