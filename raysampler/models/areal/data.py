@@ -10,9 +10,11 @@ from raysampler.errors import InputError
 from raysampler.models.areal.families import Rows
 from raysampler.models.areal.outcomes import read_outcomes
 from raysampler.models.areal.predictors import Predictors, Source, holder, read_predictors
+from raysampler.models.areal.repeats import find_repeats
 from raysampler.models.areal.settings import ArealSettings
 from raysampler.models.areal.times import Steps, read_steps
 from raysampler.models.areal.transform import Transform, default_offset
+from raysampler.models.areal.unit_columns import UnitColumns, read_unit_columns
 from raysampler.readers import Table, match_ids, read_graph, read_outlines, read_table
 from raysampler.spatial.graph import Graph
 
@@ -33,11 +35,18 @@ class Survey:
     places: dict[str, np.ndarray]  # whichever of name, lon and lat, easting and northing, and outlines were given
     notes: list[str]
     warnings: list[str]
+    unit_columns: UnitColumns
+    repeats: str  # a warning that some column looks like the ids of repeated units, if one does
+
+    def cells(self) -> np.ndarray:
+        """A number for each row's area-step."""
+        return self.rows.step * len(self.graph) + self.rows.area
 
 
 def read_survey(settings: ArealSettings) -> Survey:
     s = settings
-    units = read_table(s.observations, "observations", s.reading, [s.area, *s.outcomes, *s.size_columns])
+    wanted = [s.area, *s.outcomes, *s.size_columns, *s.unit_columns]
+    units = read_table(s.observations, "observations", s.reading, wanted)
     areas = None if s.areas is None else read_table(s.areas, "areas", s.reading, [s.area])
     covariates = None if s.covariates is None else read_table(s.covariates, "covariates", s.reading, [s.area])
     graph = read_graph(s.adjacency, "adjacency", s.reading, None if areas is None else _area_ids(areas, s.area))
@@ -54,7 +63,7 @@ def read_survey(settings: ArealSettings) -> Survey:
         )
     if areas is not None:
         sources.append(Source(areas, np.arange(len(graph)), None, graph.ids, times))
-    rows = Rows(area, steps.of_rows[0], y, size)
+    rows, own = read_unit_columns(units, Rows(area, steps.of_rows[0], y, size), sources, graph.ids, s)
     predictors = read_predictors([*sources, Source(units, area, rows.step, graph.ids, times)], s)
     regions, region = np.array(["all"], dtype=object), np.zeros(len(graph), np.int64)
     if s.region is not None:
@@ -63,9 +72,12 @@ def read_survey(settings: ArealSettings) -> Survey:
         region, order = pd.factorize(source.spread(s.region, codes, None)[:, 0])
         regions = labels[order]
 
-    places, transform = _places(areas, graph, s), _transform(units, y, s)
+    of_outlines: list[str] = []
+    places, transform = _places(areas, graph, s, of_outlines), _transform(units, y, s)
     notes = [note for part in (units, covariates, areas, graph, steps) if part is not None for note in part.notes]
-    return Survey(graph, regions, region, times, predictors, rows, transform, places, notes, steps.warnings)
+    notes += of_outlines
+    warnings, repeats = [*steps.warnings, *own.warnings], find_repeats(units, rows, transform, s)
+    return Survey(graph, regions, region, times, predictors, rows, transform, places, notes, warnings, own, repeats)
 
 
 def clean_tables(survey: Survey, settings: ArealSettings) -> dict[str, pd.DataFrame]:
@@ -79,7 +91,9 @@ def clean_tables(survey: Survey, settings: ArealSettings) -> dict[str, pd.DataFr
     if s.time is not False:
         units[s.time], covariates[s.time] = survey.times[rows.step], np.tile(survey.times, len(ids))
     units |= dict(zip(s.outcomes, rows.y.T, strict=True)) | dict(zip(s.size_columns, rows.size.T, strict=False))
-    covariates |= {name: values.ravel() for name, values in survey.predictors.columns.items()}
+    units |= survey.unit_columns.given
+    by_cell = survey.predictors.columns | survey.unit_columns.area_means
+    covariates |= {name: values.ravel() for name, values in by_cell.items()}
     tables = {"observations": units, "covariates": covariates, "areas": {s.area: ids} | areas}
     if len(covariates) == 1:  # a lone column of ids says nothing
         del tables["covariates"]
@@ -106,7 +120,7 @@ def _area_ids(areas: Table, column: str) -> np.ndarray:
 
 
 def _transform(units: Table, y: np.ndarray, s: ArealSettings) -> Transform:
-    offset = np.zeros(y.shape[1])
+    offset, y = np.zeros(y.shape[1]), np.where(y == 0, np.nan, y) if s.zeros else y
     if s.transform == "log":
         offset += default_offset(y) if s.log_offset is None else s.log_offset
     if s.transform != "none":
@@ -118,7 +132,7 @@ def _transform(units: Table, y: np.ndarray, s: ArealSettings) -> Transform:
     return Transform(s.transform, offset)
 
 
-def _places(areas: Table | None, graph: Graph, s: ArealSettings) -> dict[str, np.ndarray]:
+def _places(areas: Table | None, graph: Graph, s: ArealSettings, notes: list[str]) -> dict[str, np.ndarray]:
     places: dict[str, np.ndarray] = {}
     if areas is not None:
         places |= {name: areas.labels(name, missing=True) for name in ("name", OUTLINE) if areas.has(name)}
@@ -130,6 +144,6 @@ def _places(areas: Table | None, graph: Graph, s: ArealSettings) -> dict[str, np
         if areas.has("easting") and areas.has("northing"):
             places |= {name: areas.numbers(name, missing=True) for name in ("easting", "northing")}
     if s.outlines is not None:
-        shapes = read_outlines(s.outlines, "outlines", s.reading, graph.ids)
+        shapes = read_outlines(s.outlines, "outlines", s.reading, graph.ids, notes)
         places[OUTLINE] = np.array([shapes[label].wkt if label in shapes else "" for label in graph.ids], dtype=object)
     return places

@@ -12,22 +12,47 @@ from scipy.special import expit
 from raysampler.contract.capabilities import check_kind
 from raysampler.errors import InputError, suggest
 from raysampler.models.areal.families import Rows
-from raysampler.models.areal.settings import INTERCEPT
+from raysampler.models.areal.settings import INTERCEPT, PRESENCE
 from raysampler.models.areal.transform import Transform
 from raysampler.readers.ids import as_label, locate
+
+_OF_ROWS = ("unit_weight", "unit_subject")
 
 
 def area_means(run: xr.DataTree) -> xr.DataArray:
     """Draws of each area's mean, rate or probability: (chain, draw, time, area, outcome). Often this is just mu."""
-    mu, settings = _stored(run, "mu"), json.loads(run.attrs["settings"])
-    if (family := family_of(run)) != "normal":
-        return xr.apply_ufunc(np.exp if family == "poisson" else expit, mu, dask="allowed").rename("area_mean")
+    check_kind(run, "areal")
+    settings = json.loads(run.attrs["settings"])
+    needed = xr.Dataset({name: _stored(run, name) for name in mean_needs(settings)})
+    return means_of(needed, run["constant_data"].to_dataset(), settings)
+
+
+def mean_needs(settings: Mapping[str, Any]) -> list[str]:
+    """The variables that `area_means` reads, under a run's stored settings."""
+    needs = ["mu", "presence_mu"] if settings.get("zeros") else ["mu"]
     if settings["transform"] == "none":
-        return mu.rename("area_mean")
-    diagonal = xr.Variable("outcome", np.arange(mu.sizes["outcome"]))
-    variance = _stored(run, "sigma_delta").variable.isel(outcome=diagonal, outcome_bis=diagonal)
-    offset = xr.Variable("outcome", np.zeros(len(diagonal)) + settings.get("log_offset", 0))
-    means = Transform(settings["transform"], offset).mean(mu.variable, variance.astype(float))
+        return needs
+    if settings.get("back_transform") == "smearing":
+        return [*needs, "smearing"]
+    spreads = {"sigma_unit": settings.get("unit"), "unit_beta": settings.get("unit_predictors")}
+    return [*needs, "sigma_delta", *(name for name, has in spreads.items() if has)]
+
+
+def means_of(posterior: xr.Dataset, constant: xr.Dataset, settings: Mapping[str, Any]) -> xr.DataArray:
+    mu, family = posterior["mu"], settings.get("family", "normal")
+    if family != "normal":
+        return xr.apply_ufunc(np.exp if family == "poisson" else expit, mu, dask="allowed").rename("area_mean")
+    means = mu.variable
+    if settings["transform"] != "none":
+        place = pd.Index(settings["outcomes"]).get_indexer(mu.indexes["outcome"])
+        offsets = np.zeros(len(settings["outcomes"])) + settings.get("log_offset", 0)
+        transform = Transform(settings["transform"], xr.Variable("outcome", offsets[place]))
+        if settings.get("back_transform") == "smearing":
+            means = transform.smeared_mean(means, posterior["smearing"].variable.astype(float))
+        else:
+            means = transform.mean(means, _unit_variance(posterior, constant, settings, place))
+    if settings.get("zeros"):
+        means = means * xr.apply_ufunc(expit, posterior["presence_mu"].variable, dask="allowed")
     return xr.DataArray(means.transpose(*mu.dims), mu.coords, name="area_mean")
 
 
@@ -38,6 +63,11 @@ def has_means(run: xr.DataTree) -> bool:
     except InputError:
         return False
     return True
+
+
+def presence(run: xr.DataTree) -> xr.DataArray:
+    """Under `zeros`, draws of the chance that a unit is not zero: (chain, draw, time, area, outcome)."""
+    return xr.apply_ufunc(expit, _stored(run, "presence_mu"), dask="allowed").rename("presence")
 
 
 def change(run: xr.DataTree, start: int | str, end: int | str) -> xr.DataArray:
@@ -54,16 +84,21 @@ def exceedance(run: xr.DataTree, threshold: float) -> xr.DataArray:
     return (area_means(run) > threshold).mean(("chain", "draw")).rename("exceedance")
 
 
-def coefficients(run: xr.DataTree) -> xr.DataArray:
+def coefficients(run: xr.DataTree, presence: bool = False) -> xr.DataArray:
     """Draws of beta for one unit of each predictor as given, and of the intercept where all are 0.
 
-    Under the Poisson and binomial families they are exponentiated, to ratios of risks or of odds.
+    For counts, and for the `presence` of values other than zero, they are exponentiated, to ratios of risks or of odds.
+    The slopes of any unit predictors follow, as "NAME (unit)".
     """
-    beta, constant = _stored(run, "beta"), run["constant_data"].to_dataset()
+    beta, constant = _stored(run, "presence_beta" if presence else "beta"), run["constant_data"].to_dataset()
     slopes = beta / constant["predictor_scale"]
     own = slopes - (beta["predictor"] == INTERCEPT) * (slopes * constant["predictor_centre"]).sum("predictor")
+    if "unit_beta" in run["posterior"].data_vars:
+        within = (_stored(run, "unit_beta") / constant["unit_predictor_scale"]).rename(unit_predictor="predictor")
+        labels = [f"{name} (unit)" for name in within["predictor"].to_numpy()]
+        own = xr.concat([own, within.assign_coords(predictor=labels)], "predictor")
     own = own.transpose(*beta.dims).rename("coefficient")
-    return own if family_of(run) == "normal" else xr.apply_ufunc(np.exp, own, dask="allowed")
+    return xr.apply_ufunc(np.exp, own, dask="allowed") if presence or family_of(run) != "normal" else own
 
 
 def totals(
@@ -121,7 +156,8 @@ def stored_rows(run: xr.DataTree) -> tuple[Rows, np.ndarray]:
         constant.indexes["time"].get_indexer(constant["unit_time"].to_numpy()),
     )
     size = constant["unit_size"].to_numpy() if "unit_size" in constant else np.broadcast_to(1.0, y.shape)
-    return Rows(area, step, y, size), step * constant.sizes["area"] + area
+    weight, subject = (constant[name].to_numpy() if name in constant else None for name in _OF_ROWS)
+    return Rows(area, step, y, size, weight, subject), step * constant.sizes["area"] + area
 
 
 def measured_times(run: xr.DataTree, outcome: str | slice = slice(None)) -> np.ndarray:
@@ -139,8 +175,26 @@ def precision_gain(mu: xr.DataArray, direct_se: xr.DataArray) -> pd.DataFrame:
     return xr.Dataset(columns).to_dataframe().rename_axis("group")
 
 
+def _unit_variance(
+    posterior: xr.Dataset, constant: xr.Dataset, settings: Mapping[str, Any], place: np.ndarray
+) -> xr.Variable:
+    """Of a unit around mu, on the model's scale. `place` is each outcome's among all of the run's."""
+    diagonal = {"outcome": xr.Variable("outcome", np.arange(len(place))), "outcome_bis": xr.Variable("outcome", place)}
+    variance = posterior["sigma_delta"].variable.isel(diagonal).astype(float)
+    if settings.get("unit"):
+        region = posterior.indexes["region"].get_indexer(constant["area_region"].to_numpy())
+        variance = variance + posterior["sigma_unit"].variable.isel(diagonal).isel(region=xr.Variable("area", region))
+    if settings.get("unit_predictors"):
+        slopes, moments = posterior["unit_beta"].variable, constant["unit_predictor_moments"].variable.compute()
+        for k, h in np.ndindex(moments.shape[1:]):
+            variance = variance + slopes.isel(unit_predictor=k) * slopes.isel(unit_predictor=h) * moments[:, k, h]
+    return variance
+
+
 def _stored(run: xr.DataTree, name: str) -> xr.DataArray:
     check_kind(run, "areal")
+    if name.startswith(PRESENCE) and not json.loads(run.attrs["settings"]).get("zeros"):
+        raise InputError("Only a run with zeros = true has a field of presence.")
     if name not in run["posterior"].data_vars:
         raise InputError(f"This needs '{name}', which the run did not keep. Sample again with it in `keep`.")
     return run["posterior"].to_dataset()[name]

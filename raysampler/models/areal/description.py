@@ -1,6 +1,6 @@
 """What `check` and `run` say that they understood."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from raysampler.readers.ids import counted, listed
 
 def describe_data(survey: Survey, family: Family, sampler: Sampler, s: ArealSettings) -> list[str]:
     graph, times, filled, measured = survey.graph, survey.times, sampler.occupied, ~np.isnan(survey.rows.y).all(axis=1)
+    noun = "row" if s.unit else family.noun
     lines = [
         *survey.notes,
         f"{counted(len(graph), 'area')} in {counted(len(survey.regions), 'region')}, swept as "
         f"{counted(sampler.blocks, 'block')} in {counted(len(sampler.colour_start) - 1, 'colour')}",
         f"{counted(len(times), 'step')} from {times[0]} to {times[-1]}" if s.time else "no time: a spatial model",
-        f"{counted(measured.sum(), family.noun)} in {filled.sum():,} of the {filled.size:,} area-steps",
+        f"{counted(measured.sum(), noun)} in {filled.sum():,} of the {filled.size:,} area-steps",
     ]
     if blank := (~measured).sum():
         lines.append(f"{counted(blank, 'row')} left out for having no outcome")
@@ -43,6 +44,7 @@ def describe_data(survey: Survey, family: Family, sampler: Sampler, s: ArealSett
             lines.append(f"predictor {name}: {listed(others)} against {reference}, {', '.join(traits)}")
         else:
             lines.append(f"predictor {name}: {values.min():.4g} to {values.max():.4g}, {', '.join(traits)}")
+    lines += _describe_units(survey, s, measured)
     lines.append(f"varying by area: {listed(s.varying) or 'nothing'}")
     dynamics = "AR(1) in time" if s.dynamics == "ar1" else "a random walk in time"
     car = "a Leroux CAR" if s.car == "leroux" else "a proper CAR"
@@ -56,10 +58,53 @@ def describe_priors(priors: Mapping[str, Mapping[str, Any]]) -> list[str]:
     ]
 
 
+def describe_scales(settings: Mapping[str, Any], variables: Collection[str]) -> list[str]:
+    """What a reader of these variables (all, if empty) must know of their scales."""
+    family, notes = settings.get("family", "normal"), []
+    scale, means, effects = {
+        "normal": (settings["transform"], "area means in the original units", "effects"),
+        "poisson": ("log", "rates or relative risks", "risk ratios"),
+        "binomial": ("logit", "probabilities", "odds ratios"),
+    }[family]
+    if "area_mean" not in variables and list(variables) not in (["coefficient"], ["presence"]):
+        if settings.get("zeros"):
+            where = f", on the {scale} scale" * (scale != "none")
+            notes.append(f"mu describes only the values that are not zero{where}. For {means}, use -v area_mean.")
+        elif scale != "none":
+            notes.append(f"mu is on the {scale} scale. For {means}, use -v area_mean.")
+    if settings["predictors"] and (not variables or "beta" in variables):
+        per = "standard deviation" if settings["standardize"] else "unit"
+        if settings["standardize"] or family != "normal":
+            notes.append(f"beta is per {per} of each predictor. For {effects} per unit, use -v coefficient.")
+    if "coefficient" in variables:
+        notes.append(f"coefficient holds {effects} for one unit of each predictor as given.")
+    return notes
+
+
+def _describe_units(survey: Survey, s: ArealSettings, measured: np.ndarray) -> list[str]:
+    rows, lines = survey.rows.take(np.flatnonzero(measured)), []
+    if rows.subject is not None:
+        visits = np.unique(rows.subject, return_counts=True)[1]
+        lines.append(f"unit {s.unit}: {len(visits):,} of them, each measured {visits.min()} to {visits.max()} times")
+    if rows.weight is not None:
+        worth = survey.rows.effective_weights(survey.cells()).sum()
+        lines.append(
+            f"survey weight {s.survey_weight}: {rows.weight.min():.4g} to {rows.weight.max():.4g}, which makes the "
+            f"{len(rows.y):,} rows worth {worth:,.0f} of equal weight"
+        )
+    for name in s.unit_predictors:
+        values = survey.unit_columns.given[name][measured]
+        lines.append(f"unit predictor {name}: {values.min():.4g} to {values.max():.4g}, less its area's mean")
+    if s.transform != "none" and (s.zeros or s.back_transform):
+        lines.append(f"means come back {'by smearing the residuals' if s.smears else 'as if residuals were normal'}")
+    return lines
+
+
 def _likelihood(survey: Survey, family: Family, s: ArealSettings, m: int) -> str:
     if isinstance(family, Units):
         log = f", modelled as log(y + {survey.transform.offset[m]:.4g})"
-        return {"none": "", "sqrt": ", modelled as its square root", "log": log}[s.transform]
+        scale = {"none": "", "sqrt": ", modelled as its square root", "log": log}[s.transform]
+        return f"; zeros have a field of their own, and the rest is normal{scale}" if s.zeros else scale
     seen, name = ~np.isnan(survey.rows.y[:, m]), s.size_columns[m] if s.size_columns else "1 a row"
     y, size = survey.rows.y[seen, m], survey.rows.size[seen, m]
     if isinstance(family, Counts):
@@ -69,4 +114,6 @@ def _likelihood(survey: Survey, family: Family, s: ArealSettings, m: int) -> str
 
 
 def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{region} {_brief(scale)}" for region, scale in value.items())
     return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value + 0.0:.4g}"  # never -0

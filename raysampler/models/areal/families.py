@@ -14,6 +14,7 @@ from scipy.special import expit, gammaln, logit, xlogy
 from raysampler.contract.model import Draw
 from raysampler.models.areal.kernels.fixed import sum_by
 from raysampler.models.areal.priors import Spread, measure_spread
+from raysampler.models.areal.settings import ArealSettings
 from raysampler.models.areal.transform import Transform
 
 _MOST_EVENTS = 1e18  # NumPy draws no larger Poisson, which a wide prior can ask for
@@ -24,12 +25,32 @@ class Rows(NamedTuple):
     step: np.ndarray
     y: np.ndarray
     size: np.ndarray
+    weight: np.ndarray | None = None  # design weights, on any scale
+    subject: np.ndarray | None = None  # the number of the unit that is measured again and again
+    deviation: np.ndarray | None = None  # (rows, K) the unit predictors, less their areas' means
 
     def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(*(column[rows] for column in self))
+        return Rows._make(None if column is None else column[rows] for column in self)
 
     def mu(self, draw: Draw) -> np.ndarray:
         return np.asarray(draw["mu"], float)[self.step, self.area]
+
+    def own_effects(self, draw: Draw) -> np.ndarray | float:
+        """What a row's subject and predictors add to mu."""
+        effect = 0.0 if self.subject is None else np.asarray(draw["unit_effect"], float)[self.subject]
+        return effect if self.deviation is None else effect + self.deviation @ np.asarray(draw["unit_beta"], float).T
+
+    def nonzero(self) -> "Rows":
+        return self._replace(y=np.where(self.y == 0, np.nan, self.y))
+
+    def presence(self) -> "Rows":
+        """Each value as one trial, which succeeds unless it is zero."""
+        return Rows(self.area, self.step, np.abs(np.sign(self.y)), np.ones(self.y.shape), self.weight)
+
+    def effective_weights(self, group: np.ndarray) -> np.ndarray:
+        """The weights of measured rows, scaled so that each group's add up to its effective sample size."""
+        measured = ~np.isnan(self.y).all(axis=1, keepdims=True)
+        return measured[:, 0] * (1.0 if self.weight is None else _effective(self.weight, group, 1.0 * measured)[:, 0])
 
 
 class Direct(NamedTuple):
@@ -61,22 +82,23 @@ class Family(ABC):
         return None
 
     def spread(self, rows: Rows, cell: np.ndarray) -> Spread:
-        """The data's scale, for default priors and starts."""
-        return measure_spread(rows.y, rows.area, cell)
+        """The scale of rows that are already transformed, for default priors and starts."""
+        return measure_spread(rows.y, rows.area, cell, rows.subject)
 
 
 @dataclass(frozen=True)
 class Units(Family):
     transform: Transform
+    needs: tuple[str, ...] = ("mu", "sigma_delta")
     noun = "unit"
-    needs = ("mu", "sigma_delta")
 
     def draw(self, rows: Rows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-        return self.transform.back(draw_units(rng, draw["mu"], draw["sigma_delta"], rows.area, rows.step))
+        values = draw_units(rng, draw["mu"], draw["sigma_delta"], rows.area, rows.step)
+        return self.transform.back(values + rows.own_effects(draw))
 
     def log_densities(self, rows: Rows, draw: Draw) -> np.ndarray:
-        residual, covariance = self.transform.forward(rows.y) - rows.mu(draw), draw["sigma_delta"][rows.area]
-        total = np.zeros(len(residual))
+        residual = self.transform.forward(rows.y) - rows.mu(draw) - rows.own_effects(draw)
+        total, covariance = np.zeros(len(residual)), draw["sigma_delta"][rows.area]
         for m in range(residual.shape[1]):  # each outcome given the measured ones before it
             seen, variance = ~np.isnan(rows.y[:, m]), covariance[:, m, m]
             surprise = np.where(seen, residual[:, m], 0)
@@ -87,17 +109,32 @@ class Units(Family):
         return total
 
     def direct(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
+        if rows.weight is not None or rows.subject is not None:
+            return _by_design(rows, group, groups)
         count, mean, variance = summarise_groups(group, rows.y, groups)
         return Direct(count, mean, np.sqrt(variance / np.maximum(count, 1)))
 
     def direct_for_mu(self, rows: Rows, group: np.ndarray, groups: int) -> Direct | None:
         return None if self.transform.name == "none" else self.direct(self._forward(rows), group, groups)
 
-    def spread(self, rows: Rows, cell: np.ndarray) -> Spread:
-        return super().spread(self._forward(rows), cell)
-
     def _forward(self, rows: Rows) -> Rows:
         return rows._replace(y=self.transform.forward(rows.y))
+
+
+@dataclass(frozen=True)
+class TwoPart(Units):
+    """A unit that is zero unless a trial succeeds. mu and sigma_delta describe the other values."""
+
+    def draw(self, rows: Rows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+        values = super().draw(rows, draw, rng)
+        return np.where(PRESENT.draw(rows.presence(), {"mu": draw["presence_mu"]}, rng) > 0, values, 0.0)
+
+    def log_densities(self, rows: Rows, draw: Draw) -> np.ndarray:
+        trials = PRESENT.log_densities(rows.presence(), {"mu": draw["presence_mu"]})
+        return trials + super().log_densities(rows.nonzero(), draw)
+
+    def direct_for_mu(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
+        return self.direct(self._forward(rows.nonzero()), group, groups)
 
 
 class Estimates(Family):
@@ -150,8 +187,15 @@ class Counts(Family):
         """Each group's rows, events and size."""
         return _sums(rows, group, groups, rows.y, rows.size)
 
+    def weighted(self, rows: Rows, group: np.ndarray) -> Rows:
+        """With any weights multiplied in, so that each group has its weighted rate and its effective size."""
+        if rows.weight is None:
+            return rows
+        factor = _effective(rows.weight, group, np.where(np.isnan(rows.y), 0, rows.size))
+        return rows._replace(y=factor * rows.y, size=factor * rows.size, weight=None)
+
     def direct(self, rows: Rows, group: np.ndarray, groups: int) -> Direct:
-        count, events, size = self.totals(rows, group, groups)
+        count, events, size = self.totals(self.weighted(rows, group), group, groups)
         variance = self.variance(events / size)
         return Direct(count, events / size, np.sqrt(np.where(variance > 0, variance, np.nan) / size))
 
@@ -175,6 +219,17 @@ class Counts(Family):
         within = np.where(freedom >= 10, np.clip(within, sampling, 1), 0.5)
         rate = overall_rate(np.nan_to_num(events), np.nan_to_num(size), self.binomial)
         return Spread(logit(rate) if self.binomial else np.log(rate), total, within, within)
+
+
+PRESENT = Counts(binomial=True)
+
+
+def choose_family(s: ArealSettings, transform: Transform) -> Family:
+    if s.family != "normal" or s.standard_errors:
+        return Estimates() if s.standard_errors else Counts(s.family == "binomial")
+    further = {"unit_effect": s.unit, "unit_beta": s.unit_predictors, "presence_mu": s.zeros}
+    needs = (*Units.needs, *(name for name, has in further.items() if has))
+    return (TwoPart if s.zeros else Units)(transform, needs)
 
 
 def overall_rate(events: np.ndarray, size: np.ndarray, binomial: bool) -> np.ndarray:
@@ -207,6 +262,25 @@ def summarise_groups(group: np.ndarray, y: np.ndarray, groups: int) -> tuple[np.
     mean = sum_by(group, np.where(seen, y, 0), groups) / np.where(count > 0, count, np.nan)
     squares = sum_by(group, np.where(seen, y - mean[group], 0) ** 2, groups)
     return count, mean, squares / np.where(count > 1, count - 1, np.nan)
+
+
+def _effective(weight: np.ndarray, group: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """w sum(w n) / sum(w^2 n) over each group, for sizes n (rows, columns). Its sum(that n) is Kish's sample size."""
+    w, groups = weight[:, None] / weight.max(initial=1e-300), group.max(initial=0) + 1
+    total, squares = (sum_by(group, w**power * size, groups) for power in (1, 2))
+    return w * (total / np.where(squares > 0, squares, 1))[group]
+
+
+def _by_design(rows: Rows, group: np.ndarray, groups: int) -> Direct:
+    """Hajek's weighted mean, and its linearised standard error, in which a subject's rows form one cluster."""
+    w = np.ones((len(group), 1)) if rows.weight is None else rows.weight[:, None]
+    count, weighted, total = _sums(rows, group, groups, w * rows.y, w)
+    subject = np.arange(len(group)) if rows.subject is None else rows.subject
+    _, first, cluster = np.unique(subject * groups + group, return_index=True, return_inverse=True)
+    visits, influence = _sums(rows, cluster, len(first), w * (rows.y - (weighted / total)[group]))
+    clusters, squares = (sum_by(group[first], each, groups) for each in (visits > 0, np.nan_to_num(influence) ** 2))
+    variance = squares * clusters / np.where(clusters > 1, clusters - 1, np.nan)
+    return Direct(count, weighted / total, np.sqrt(variance) / total)
 
 
 def _sums(rows: Rows, group: np.ndarray, groups: int, *columns: np.ndarray) -> list[np.ndarray]:

@@ -16,10 +16,14 @@ _LEAST = 5e-4  # half of one event in the 1,000 simulations whose mean is the pr
 def choose_withheld(
     survey: Survey, scheme: str, count: int, rng: np.random.Generator, share: float | None
 ) -> Iterator[np.ndarray]:
-    """A mask of units for each fold. Folds do not overlap until the units or areas run out."""
+    """A mask of units for each fold. Folds do not overlap until the units or areas run out.
+
+    A unit that is measured again and again is withheld with all of its rows.
+    """
     if scheme not in SCHEMES:
         raise InputError(f"The areal model has no withholding scheme '{scheme}'. {suggest(scheme, SCHEMES)}")
-    owner = survey.rows.area if scheme == "areas" else np.arange(len(survey.rows.y))
+    unit = np.arange(len(survey.rows.y)) if survey.rows.subject is None else survey.rows.subject
+    owner = survey.rows.area if scheme == "areas" else unit
     measured = ~np.isnan(survey.rows.y).all(axis=1)
     candidates = rng.permutation(np.unique(owner[measured]))
     if len(candidates) < 2:

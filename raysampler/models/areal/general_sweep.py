@@ -121,6 +121,8 @@ class GeneralSampler(Sampler):
             (not counts and self.known is None, "sigma_delta", lambda p, w: self.draw_unit_covariances(p, w.cells)),
             (counts, "surrogate", self.learn),
         ]
+        for name, step in self.effects.steps() if self.effects else []:
+            steps.append((True, name, partial(_on_cells, step)))
         return [(name, step) for wanted, name, step in steps if wanted]
 
     def sweep(self, state: State, sweep: Sweep) -> None:
@@ -325,6 +327,10 @@ class GeneralSampler(Sampler):
         else:
             self.score_cells(plans.mu, cells, cells.on_mu)
         return plans
+
+
+def _on_cells(step: Callable[[Plan, Cells], None], plan: Plan, work: Work) -> None:
+    step(plan, work.cells)
 
 
 def first_surrogate(counts: surrogate.Counts) -> np.ndarray:

@@ -30,12 +30,14 @@ def read_outcomes(table: Table, s: ArealSettings) -> tuple[np.ndarray, np.ndarra
         if len(values) == 0 or (not counts and values.min() == values.max()):
             fault = f"is {values[0]:g} wherever it is given" if len(values) else "has no values"
             raise InputError(f"{table.origin}: '{name}' {fault}. Remove it from outcomes, or supply more data.")
+        if s.zeros and np.ptp(others := values[values != 0]) == 0:
+            cure = 'For its share of zeros, code it 0 and 1, and set family = "binomial" in place of zeros'
+            raise InputError(f"{table.origin}: '{name}' is {others[0]:g} wherever it is not 0. {cure}.")
     return y, size
 
 
 def _counts(table: Table, name: str) -> np.ndarray:
-    """A count such as 9999 is no fill value, and a negative code is refused here in any case."""
-    values = table.parsed(name, whole=True)
+    values = table.numbers(name, missing=True, whole=True)
     for row in np.flatnonzero((values < 0) | (values % 1 > 0) | (values > 2**53))[:1]:
         cure = "Correct it, or leave it empty" if values[row] < 0 else "Give the count itself, not a rate or an average"
         raise table.error(row, f"'{name}' is {values[row]:.15g}, but a count is a whole number from 0 up. {cure}.")
@@ -43,7 +45,7 @@ def _counts(table: Table, name: str) -> np.ndarray:
 
 
 def _read_size(table: Table, name: str, s: ArealSettings, outcome: str, y: np.ndarray) -> np.ndarray:
-    size = _counts(table, name) if s.trials else table.parsed(name) if s.exposure else table.numbers(name, missing=True)
+    size = _counts(table, name) if s.trials else table.numbers(name, missing=True)
     given = ~np.isnan(y)
     for row in np.flatnonzero(given & np.isnan(size))[:1]:
         raise table.error(row, f"'{outcome}' has a value, but '{name}' has none. Fill it in, or leave both empty.")

@@ -12,6 +12,7 @@ from scipy.spatial import Delaunay, KDTree
 from raysampler.contract.capabilities import Inputs, Simulation
 from raysampler.errors import InputError
 from raysampler.models.areal.families import Counts, Estimates, Rows, draw_units
+from raysampler.models.areal.kernels.fixed import Wishart
 from raysampler.models.areal.priors import PriorArrays
 from raysampler.models.areal.settings import INTERCEPT, MOST_OUTCOMES, Structure
 from raysampler.moves.car import draw_car
@@ -31,6 +32,8 @@ DIMS = {
     "rho_v": ("outcome",),
     "persistence": ("outcome",),
 }
+UNIT_DIMS = {"unit_effect": ("subject", "outcome"), "sigma_unit": ("region", "outcome", "outcome_bis")}
+UNIT_BETA_DIMS = ("outcome", "unit_predictor")
 PAPER = Structure()
 _RATES, _TO_LOGS = {"poisson": 1e-3, "binomial": 0.2}, 40.0
 Values = dict[str, np.ndarray]
@@ -53,22 +56,34 @@ def changed_keys(structure: Structure) -> dict[str, object]:
     return {key: value for key, value in structure._asdict().items() if value != getattr(PAPER, key)}
 
 
+def draw_covariances(rng: np.random.Generator, prior: Wishart, region: np.ndarray) -> np.ndarray:
+    """One from its region's prior for each entry of `region`."""
+    if prior.scale.ndim == 2:
+        return draw_inverse_wishart(rng, *prior, len(region))
+    root = np.linalg.cholesky(prior.scale)[region]
+    return root @ draw_inverse_wishart(rng, prior.df, np.eye(root.shape[1]), len(region)) @ root.swapaxes(1, 2)
+
+
 def draw_parameters(
-    rng: np.random.Generator, priors: PriorArrays, areas: int, regions: int, structure: Structure = PAPER
+    rng: np.random.Generator, priors: PriorArrays, region: np.ndarray, structure: Structure = PAPER
 ) -> Values:
-    """Everything but the effects, from the prior."""
-    fields = priors.tau2_scale.shape
+    """Everything but the effects, from the prior. `region` is each area's."""
+    fields, regions = priors.tau2_scale.shape, np.arange(region.max() + 1)
     values = {
         "beta": rng.normal(priors.beta_mean, priors.beta_sd),
-        "sigma_delta": draw_inverse_wishart(rng, *priors.sigma_delta, areas),
-        "sigma_epsilon": draw_inverse_wishart(rng, *priors.sigma_epsilon, regions),
-        "sigma_u": draw_inverse_wishart(rng, *priors.sigma_u, regions),
+        "sigma_delta": draw_covariances(rng, priors.sigma_delta, region),
+        "sigma_epsilon": draw_covariances(rng, priors.sigma_epsilon, regions),
+        "sigma_u": draw_covariances(rng, priors.sigma_u, regions),
         "tau2_eta": priors.tau2_scale / rng.gamma(priors.tau2_shape, size=fields),
         "rho_eta": rng.uniform(priors.rho_eta[0], priors.rho_eta[1], fields),
         "rho_v": rng.uniform(priors.rho_v[0], priors.rho_v[1], fields[0]),
     }
     if structure.dynamics == "ar1":
         values["persistence"] = rng.uniform(priors.persistence[0], priors.persistence[1], fields[0])
+    if priors.sigma_unit is not None:
+        values["sigma_unit"] = draw_covariances(rng, priors.sigma_unit, regions)
+    if priors.unit_beta_sd.size:
+        values["unit_beta"] = rng.normal(priors.unit_beta_mean, priors.unit_beta_sd)
     return values
 
 
@@ -94,6 +109,12 @@ def draw_effects(
     noise = np.einsum("jab,tjb->tja", np.linalg.cholesky(values["sigma_epsilon"])[region], rng.standard_normal(u.shape))
     fixed = np.einsum("mp,jpt->tjm", values["beta"], x) + np.einsum("jmq,jqt->tjm", eta, x[:, varying])
     return values | {"eta": eta, "u": u, "mu": u + fixed + structure.noise * noise}
+
+
+def draw_unit_effects(rng: np.random.Generator, sigma_unit: np.ndarray, region: np.ndarray) -> np.ndarray:
+    """(subjects, M), where `region` is each subject's."""
+    white = rng.standard_normal((len(region), sigma_unit.shape[1]))
+    return np.einsum("sab,sb->sa", np.linalg.cholesky(sigma_unit)[region], white)
 
 
 def draw_leroux(rng: np.random.Generator, graph: Graph, rho: float, copies: int) -> np.ndarray:

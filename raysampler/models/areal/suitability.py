@@ -1,4 +1,4 @@
-"""Signs, in the data alone, that the run file names the wrong family."""
+"""Signs, in the data alone, that the run file names the wrong kind of model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +9,7 @@ from raysampler.models.areal.families import Counts, Rows, summarise_groups
 
 _ALONE = 0.9  # the share of values that have a cell to themselves, above which sigma_delta is hardly measured
 _OVERDISPERSED = 2.0
+_SPIKE = 0.1  # the share of zeros from which they matter
 
 
 def doubts(settings: Mapping[str, Any], rows: Rows, cell: np.ndarray) -> list[str]:
@@ -25,6 +26,12 @@ def doubts(settings: Mapping[str, Any], rows: Rows, cell: np.ndarray) -> list[st
         whole = values.min() >= 0 and not (values % 1).any()
         if whole and values.max() == 1:
             found.append(f"'{name}' is only ever 0 or 1, but is fitted as normal. Set family = \"binomial\".")
+        elif not alone and _has_spike(values, whole):
+            line = (
+                f"'{name}' is exactly 0 in {(values == 0).mean():.0%} of its rows, which no normal model suits: the "
+                'intervals may miss. Set zeros = true, with transform = "sqrt" if its other values are skewed.'
+            )
+            found += [line] * (not settings.get("zeros"))
         elif whole and (alone or np.quantile(values, 0.1) <= 5 or _spreads_with_mean(mean[:, m], variance[:, m])):
             found.append(
                 f"'{name}' looks like counts, but is fitted as normal. If it counts events, set family = \"poisson\" "
@@ -35,7 +42,18 @@ def doubts(settings: Mapping[str, Any], rows: Rows, cell: np.ndarray) -> list[st
                 f"'{name}' looks like one estimate for each area and step, which says nothing of its own variance. "
                 "Name its column of `standard_errors`. If it is a rate, give its counts and a `family` instead."
             )
+    if settings.get("zeros") and not (rows.y == 0).any():
+        found.append("zeros = true, but no outcome is ever 0. Remove the key.")
     return found
+
+
+def _has_spike(values: np.ndarray, whole: bool) -> bool:
+    """Whether zeros are far commoner than any other value, and not as they are among small counts."""
+    others = values[values != 0]
+    zeros = len(values) - len(others)
+    if zeros < max(_SPIKE * len(values), 5) or (whole and np.median(others) <= 5):
+        return False
+    return bool(zeros > 3 * np.unique(others, return_counts=True)[1].max())
 
 
 def _spreads_with_mean(mean: np.ndarray, variance: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from raysampler.contract.model import State, Sweep
 from raysampler.contract.plan import Latest, Plan
+from raysampler.models.areal.effects_sweep import UnitEffects
 from raysampler.models.areal.kernels import (
     centred,
     coefficients,
@@ -51,6 +52,7 @@ class Sampler:
     """Areas are renumbered block by block, so that a block's memory is contiguous. A step adds its calls to a plan."""
 
     known: Evidence | None = None  # what direct estimates say of mu, which no parameter changes
+    effects: UnitEffects | None = None
 
     def __init__(
         self, adjacency: sparse.csr_array, region: np.ndarray, x: np.ndarray, varying: np.ndarray, priors: PriorArrays
@@ -69,17 +71,19 @@ class Sampler:
         self.directions = fixed.choose_directions(self.design, self.adjacency, self.linked.neighbours.degree)
         self.regions, self.region_cells = int(region.max()) + 1, np.bincount(region) * self.times
 
-        self.priors, self.beta_prior = priors, fixed.BetaPrior(priors.beta_mean, priors.beta_sd**-2)
+        self.priors = priors.by_region(self.regions)
+        self.beta_prior = fixed.BetaPrior(priors.beta_mean, priors.beta_sd**-2)
         self.area_predictors = varying if 0 in varying else np.append(varying, 0)
         self.intercept = int(np.argmin(self.area_predictors))  # its place in eta, or Q if it does not vary
         n = len(priors.beta_mean)
         self.outcomes, self.entries, self.eta_size = size_of(n), size_of(n * (n + 1) // 2), size_of(n * len(varying))
 
-    def observe(self, area: np.ndarray, step: np.ndarray, y: np.ndarray) -> None:
-        """Take the units, on the model's scale, with `area` in the user's order."""
+    def observe(self, area: np.ndarray, step: np.ndarray, y: np.ndarray, weight: np.ndarray | None = None) -> None:
+        """Take the units, on the model's scale, with `area` in the user's order. Each is worth `weight` units."""
         measured = ~np.isnan(y).all(axis=1)
         area, step, y = self.position[area[measured]], step[measured], y[measured]
-        self.units = fixed.summarise_units(area, step, y, self.areas, self.times)
+        weight = None if weight is None else weight[measured]
+        self.units = fixed.summarise_units(area, step, y, self.areas, self.times, weight)
         self.outcome_order = fixed.order_outcomes(area, y, self.areas)
         occupied = np.zeros((self.areas, self.times), bool)
         occupied[area, step] = True
@@ -108,7 +112,7 @@ class Sampler:
         return vars(self) | {"log_determinants": self.log_determinants}  # factorise the graph once, not in every chain
 
     def steps(self) -> list[tuple[str, Callable[[Plan, Cells], None]]]:
-        """The sweep. mu is integrated out until the last two steps."""
+        """The sweep. mu is integrated out until it is drawn."""
         return [
             ("likelihood of cells", self.weigh_cells),
             ("u and eta", self.draw_paths),
@@ -119,6 +123,7 @@ class Sampler:
             ("beta, sigma_u and rho_v, centred", self.draw_centred),
             ("mu and sigma_epsilon", self.draw_noise_covariances),
             *[("sigma_delta", self.draw_unit_covariances)] * (self.known is None),
+            *(self.effects.steps() if self.effects else []),
         ]
 
     def begin(self, state: State, sweep: Sweep) -> State:
@@ -163,7 +168,8 @@ class Sampler:
         if self.known is not None:
             precision = np.einsum("jtmm->jtm", self.known.precision)
             return -((self.known.linear - precision * mu) ** 2 / np.where(precision > 0, precision, 1)).sum() / 2
-        return units.log_likelihood(self.outcomes, self.units, mu, state["sigma_delta"])
+        rows = self.effects.adjust(state) if self.effects else self.units
+        return units.log_likelihood(self.outcomes, rows, mu, state["sigma_delta"])
 
     def weigh_cells(self, plan: Plan, cells: Cells) -> None:
         self.weigh_rows(plan, cells)
@@ -171,7 +177,8 @@ class Sampler:
 
     def weigh_rows(self, plan: Plan, cells: Cells) -> None:
         if self.known is None:
-            self._share(plan, evidence.weigh_units, self.layout, self.units, plan.state["sigma_delta"], cells.on_mu)
+            given = self.layout, self._units(plan), plan.state["sigma_delta"]
+            self._share(plan, evidence.weigh_units, *given, cells.on_mu)
         else:
             cells.on_mu.precision[:], cells.on_mu.linear[:] = self.known
 
@@ -268,7 +275,7 @@ class Sampler:
         """Needs mu in `cells.mean`."""
         n = len(self.outcomes)
         regressions = units.Regressions(self.priors.sigma_delta, self.outcome_order, np.empty((self.blocks, n, n, n)))
-        given = self.layout, self.units, regressions, cells.mean, plan.state["sigma_delta"]
+        given = self.layout, self._units(plan), regressions, cells.mean, plan.state["sigma_delta"]
         self._share(plan, units.draw_sigma_delta, plan.key("sigma_delta"), *given)
 
     def reflection(self, plan: Plan) -> np.ndarray:
@@ -296,6 +303,9 @@ class Sampler:
 
     def _share(self, plan: Plan, kernel: Callable[..., None], *arguments: Any) -> None:
         plan.share(kernel, [0, self.blocks], self.outcomes, *arguments)
+
+    def _units(self, plan: Plan) -> fixed.Units:
+        return self.effects.adjusted(plan) if self.effects else self.units
 
     def _draw_noise(self, plan: Plan, cells: Cells, key: str, everywhere: bool) -> np.ndarray:
         squares, root = np.empty((self.blocks, len(self.outcomes), len(self.outcomes))), plan.state["root_epsilon"]

@@ -30,6 +30,10 @@ class Transform:
             return np.exp(mu + variance / 2) - self.offset
         return mu**2 + variance if self.name == "sqrt" else mu
 
+    def smeared_mean(self, mu: Any, smearing: Any) -> Any:
+        """The same for any residuals e of mean 0, from the mean of exp(e) or of e^2."""
+        return np.exp(mu) * smearing - self.offset if self.name == "log" else mu**2 + smearing
+
 
 def default_offset(y: np.ndarray) -> np.ndarray:
     """Nothing for an outcome without zeros, and otherwise its mean, which keeps zeros from becoming outliers."""

@@ -165,7 +165,7 @@ def draw_sigma_u_rho_v(
     own, precision = np.zeros((regions, n, n)), np.zeros((n, n))
     for r in range(regions):
         invert_lower(outcomes, root_u[r], precision)
-        whiten_scale(precision, scale, own[r])
+        whiten_scale(precision, scale[r], own[r])
         for a in range(n):
             rows[r, a, a] = 1.0
             for b in range(n):

@@ -30,10 +30,13 @@ class Regions(NamedTuple):
 
 
 class Wishart(NamedTuple):
-    """An inverse Wishart prior."""
+    """An inverse Wishart prior. A scale that all regions share may be (M, M), but kernels take it `by_region`."""
 
     df: float
-    scale: np.ndarray
+    scale: np.ndarray  # (R, M, M)
+
+    def by_region(self, regions: int) -> "Wishart":
+        return Wishart(self.df, np.broadcast_to(self.scale, (regions, *self.scale.shape[-2:])).copy())
 
 
 class BetaPrior(NamedTuple):
@@ -108,23 +111,54 @@ def sum_by(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
     return np.stack(sums, axis=-1, dtype=float).reshape(groups, *values.shape[1:])
 
 
-def summarise_units(area: np.ndarray, step: np.ndarray, y: np.ndarray, areas: int, steps: int) -> Units:
-    """Reduce units, each with at least one outcome, to what the likelihood needs of them."""
-    seen = ~np.isnan(y)
-    outcomes = y.shape[1]
+def _group_units(area: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's group, and one unit of each group."""
     group = area
     for column in seen.T:
         group = np.unique(2 * group + column, return_inverse=True)[1]
-    example = np.unique(group, return_index=True)[1]
-    groups = len(example)
-    cells, cell, count = np.unique(group * steps + step, return_inverse=True, return_counts=True)
-    values = np.where(seen, y, 0.0)
-    means = sum_by(cell, values, len(cells)) / count[:, None]
-    residuals = values - means[cell]
+    return group, np.unique(group, return_index=True)[1]
+
+
+def list_units(area: np.ndarray, step: np.ndarray, y: np.ndarray, areas: int) -> tuple[Units, np.ndarray]:
+    """Units, each with at least one outcome, as a row apiece; and the order that they are put in."""
+    seen = ~np.isnan(y)
+    group, example = _group_units(area, seen)
+    order = np.argsort(group, kind="stable")
+    units = Units(
+        area_start=np.searchsorted(area[example], np.arange(areas + 1)),
+        group_start=np.searchsorted(group[order], np.arange(len(example) + 1)),
+        seen=seen[example],
+        spare=np.zeros(len(example), np.int64),
+        step=step[order].astype(np.int64),
+        count=np.ones(len(y)),
+        value=np.ascontiguousarray(np.where(seen, y, 0.0)[order]),
+    )
+    return units, order
+
+
+def summarise_units(
+    area: np.ndarray, step: np.ndarray, y: np.ndarray, areas: int, steps: int, weight: np.ndarray | None = None
+) -> Units:
+    """Reduce units, each with at least one outcome, to what the likelihood needs of them.
+
+    A unit counts as `weight` units. The weighted scatter then has sum(w) - sum(w^2) / sum(w) degrees of freedom in
+    each cell. A group's are rounded to a whole number, and its scatter is rescaled to match.
+    """
+    seen, outcomes = ~np.isnan(y), y.shape[1]
+    group, example = _group_units(area, seen)
+    groups, w = len(example), np.ones(len(y)) if weight is None else weight
+    cells, cell = np.unique(group * steps + step, return_inverse=True)
+    values, count = np.where(seen, y, 0.0), np.bincount(cell, w, len(cells))
+    means = sum_by(cell, values * w[:, None], len(cells)) / count[:, None]
+    residuals = (values - means[cell]) * np.sqrt(w)[:, None]
     scatter = np.stack([sum_by(group, residuals * residuals[:, [m]], groups) for m in range(outcomes)], axis=1)
 
     freedom = np.bincount(group, minlength=groups) - np.bincount(cells // steps, minlength=groups)
     rank = np.minimum(freedom, seen[example].sum(axis=1))
+    if weight is not None:
+        effective = np.bincount(cells // steps, count - np.bincount(cell, w**2, len(cells)) / count, groups)
+        freedom = np.maximum(np.rint(effective).astype(np.int64), rank)
+        scatter *= (freedom / np.maximum(effective, 1e-12))[:, None, None]
     kept = np.arange(outcomes) >= outcomes - rank[:, None]
     roots = (_square_roots(scatter) * seen[example][:, None, :])[kept]
     row_group = np.concatenate([cells // steps, np.nonzero(kept)[0]])

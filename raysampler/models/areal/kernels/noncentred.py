@@ -174,7 +174,7 @@ def draw_root_u(
         before, whitener, scale = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
         load(outcomes, root_u[r], before)
         invert_lower(outcomes, before, whitener)
-        whiten_scale(whitener, prior.scale, scale)
+        whiten_scale(whitener, prior.scale[r], scale)
         draw_factor(rng, root_u[r], prior.df, scale, slope, curvature)
         if len(offsets):
             for e in range(len(entries)):
@@ -207,7 +207,7 @@ def draw_root_epsilon(
         _add_blocks(blocks, sums, slope, curvature)
         whitener, scatter, rows = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
         invert_lower(outcomes, root_epsilon[r], whitener)
-        whiten_scale(whitener, scale, scatter)
+        whiten_scale(whitener, scale[r], scatter)
         draw_factor(rng, root_epsilon[r], df, scatter, slope, curvature)
         for a in range(n):
             for b in range(n):

@@ -102,7 +102,7 @@ def draw_sigma_delta(
             for m in range(n):
                 for a in range(n):
                     for b in range(n):
-                        sums[m, a, b] = scale[a, b]
+                        sums[m, a, b] = scale[layout.region[j], a, b]
             for group in range(units.area_start[j], units.area_start[j + 1]):
                 reach = measured = 0
                 for m in range(n):

@@ -96,7 +96,7 @@ def draw_sigma_epsilon(
         scatter, inverse, whitener = matrix(outcomes, outcomes), matrix(outcomes, outcomes), matrix(outcomes, outcomes)
         for a in range(n):
             for b in range(a + 1):
-                total = prior.scale[a, b]
+                total = prior.scale[r, a, b]
                 for block in regions.blocks[regions.start[r] : regions.start[r + 1]]:
                     for j in range(layout.start[block], layout.start[block + 1]):
                         for t in range(epsilon.shape[1]):

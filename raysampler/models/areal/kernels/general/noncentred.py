@@ -54,15 +54,16 @@ def _diagonal_density(x: float, power: float, slope: float, curvature: float, li
 
 @lean
 def _draw_entry(
-    outcomes: Size, rng: Stream, m: int, k: int, root: np.ndarray, prior: Wishart, slope: float, curvature: float
+    outcomes: Size, rng: Stream, r: int, k: int, root: np.ndarray, entry: Entry, slope: float, curvature: float
 ) -> float:
-    """The change z in A[m,k] under IW(A A') |d(A A') / dA| exp(slope z - curvature z^2 / 2).
+    """The change z in region r's A[m,k] under IW(A A') |d(A A') / dA| exp(slope z - curvature z^2 / 2).
 
     B loses y B[:,m] B[k], with y = z / (1 + z B[k,m]), so tr(B scale B') is quadratic in y. Off the diagonal y = z.
     """
     whitener, scale, linear, square = matrix(outcomes, outcomes), matrix(outcomes, outcomes), 0.0, 0.0
+    m, prior = entry.row, entry.prior
     invert_lower(outcomes, root, whitener)
-    whiten_scale(whitener, prior.scale, scale)
+    whiten_scale(whitener, prior.scale[r], scale)
     for a in range(len(outcomes)):
         linear, square = linear + whitener[a, m] * scale[a, k], square + whitener[a, m] ** 2 * scale[k, k]
     if k < m:
@@ -104,7 +105,7 @@ def stretch_factor(outcomes: Size, key: int, entry: Entry, car: Car, fit: Fit, l
                 for j in range(entry.block_start[block], entry.block_start[block + 1]):
                     slope += offset[j] * car_row(car, j, rho_eta[m, q], eta[:, q, m]) / tau2[m, q]
                     curvature += offset[j] * car_row(car, j, rho_eta[m, q], offset) / tau2[m, q]
-        change = _draw_entry(outcomes, rng, m, k, state.root_u[r], entry.prior, slope, curvature)
+        change = _draw_entry(outcomes, rng, r, k, state.root_u[r], entry, slope, curvature)
         state.root_u[r, m, k] += change
         for block in blocks:
             for j in range(entry.block_start[block], entry.block_start[block + 1]):

@@ -123,11 +123,11 @@ def _path_variance(persistence: float, steps: int) -> float:
 
 
 @lean
-def _log_factor_prior(outcomes: Size, root: np.ndarray, prior: Wishart) -> float:
-    """log IW(A A') |d(A A') / dA|."""
+def _log_factor_prior(outcomes: Size, root: np.ndarray, prior: Wishart, r: int) -> float:
+    """log IW(A A') |d(A A') / dA|, in region r."""
     whitener, scale, total = matrix(outcomes, outcomes), matrix(outcomes, outcomes), 0.0
     invert_lower(outcomes, root, whitener)
-    whiten_scale(whitener, prior.scale, scale)
+    whiten_scale(whitener, prior.scale[r], scale)
     for a in range(len(outcomes)):
         total -= (prior.df + 1 + a) * math.log(root[a, a]) + scale[a, a] / 2
     return total
@@ -222,8 +222,8 @@ def propose_dynamics(
                 for b in range(0 if in_time else m, m + 1):
                     new.root_u[r, a, b] *= factor
                     log_ratio += math.log(factor)
-            log_ratio += _log_factor_prior(outcomes, new.root_u[r], prior.sigma_u)
-            log_ratio -= _log_factor_prior(outcomes, state.root_u[r], prior.sigma_u)
+            log_ratio += _log_factor_prior(outcomes, new.root_u[r], prior.sigma_u, r)
+            log_ratio -= _log_factor_prior(outcomes, state.root_u[r], prior.sigma_u, r)
         log_ratio += _rebuild(outcomes, m, car, fit, level, v, column if in_time else carried, state.u, new, fall)
 
         accepted = accept(rng, log_ratio)
