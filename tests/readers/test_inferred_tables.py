@@ -210,6 +210,8 @@ def test_names_that_r_has_dotted(read):
         ("A-B", ["A B"], "not in"),
         ("X1\n2", ["1", "2"], "not in"),
         ("A.B\nA B", ["A B"], "not in"),
+        ("0500000US01001\n8600000US01001", ["01001"], "ambiguous"),
+        ("US01001", ["01001"], "not in"),
     ):
         with pytest.raises(InputError, match=message):
             match_ids(read(f"who\n{ids}\n", "who"), "who", known, "list")

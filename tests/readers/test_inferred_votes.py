@@ -87,6 +87,14 @@ def test_a_column_or_row_of_other_numbers_among_named_roll_calls():
         tally(votes.assign(legislator=["Ash", "Bay", "Result"]))
 
 
+def test_voteviews_members_are_evidence_unless_2_is_the_common_code():
+    members = pd.DataFrame({"icpsr": ["m0", "m1"], "congress": 110, "party_code": 100})
+    assert len(read_votes(matrix("1236", "1312"), "votes", PLAIN, members=members)) == 8
+    for votes, roster in ((matrix("1226", "2212"), members), (matrix("1236", "1312"), members[["icpsr"]])):
+        with pytest.raises(InputError, match="vote_codes"):
+            read_votes(votes, "votes", PLAIN, members=roster)
+
+
 def test_voteviews_own_columns_are_evidence():
     long = pd.DataFrame({"icpsr": [1, 2, 3], "congress": 80, "rollnumber": 1, "vote": [1, 2, 6]})
     assert tally(long) == tally(long.rename(columns={"vote": "cast_code"})) == {"yea": 2, "nay": 1}

@@ -46,7 +46,6 @@ def test_every_format_gives_the_same_votes_and_members(save, seed):
     members, fixed = save(MEMBERS, "members.csv"), save(as_ord(codes), "votes")
     calendar, dated = save(ROLLCALLS, "rollcalls.csv"), long[["rollcall", "year"]].drop_duplicates()
     wide = pd.DataFrame(codes[1:], [101, 102, 103], [1100001, 1100002, 1100003])
-    stated = ReadOptions(vote_codes={str(code): meaning or "skip" for code, meaning in enumerate(MEANINGS)})
     for source, rollcalls, roster in (
         ([long[:1], long[1:]], None, members),
         (save(triple), calendar, members),
@@ -56,7 +55,7 @@ def test_every_format_gives_the_same_votes_and_members(save, seed):
         (long.pivot(index=["legislator", "year"], columns="rollcall", values="vote"), None, members),
         (long.pivot(index=["rollcall", "year"], columns="legislator", values="vote"), None, members),
     ):
-        votes = read_votes(source, "votes", stated if rollcalls is dated else PLAIN, rollcalls, roster)
+        votes = read_votes(source, "votes", PLAIN, rollcalls, roster)
         assert cast(votes) == expected
         table = read_members(roster, "members", PLAIN, votes)
         seats = {"101": ("R", "AL03"), "102": ("D", "NY12"), "103": ("I", "VT01")}

@@ -1,7 +1,7 @@
 """What each vote's code means: as stated, as a word, or by a customary scheme that the codes leave no doubt about."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -26,8 +26,8 @@ WORDS = {
 _BINARY = ({"1": "yea", "0": "nay"}, {"1": "yea", "-1": "nay"})
 
 
-def decode(table: Table, blank: str, voteview: bool) -> np.ndarray:
-    """Each row's position in VOTES, or -1 for no seat. `voteview` is whether the file has that project's columns."""
+def decode(table: Table, blank: str, of_congress: Callable[[], bool]) -> np.ndarray:
+    """Each row's position in VOTES, or -1 for no seat. `of_congress` tells whether the voters have Voteview's ids."""
     column = "vote" if table.has("vote") else "cast_code"
     codes, labels = table.spellings(column)
     keys = [id_key(label) for label in labels]
@@ -51,7 +51,10 @@ def decode(table: Table, blank: str, voteview: bool) -> np.ndarray:
         )
     if scheme is CAST_CODES:
         cast = np.array([int(key) if key in CAST_CODES else -1 for key in (*keys, "")], np.int8)[codes]
-        doubt = _doubt_of_recoding(counts) if column == "cast_code" else _doubt(table, counts, cast, voteview)
+        if column == "cast_code":
+            doubt = _doubt_of_recoding(counts)
+        elif (doubt := _doubt(table, counts, cast)) and max(counts["2"], counts["0"] / 30) <= 3 * counts["6"]:
+            doubt = None if of_congress() else doubt
         if doubt:
             raise InputError(
                 f"{table.origin}: the votes may not be in Voteview's codes, as {doubt}. So, {_cure(counts)}"
@@ -88,12 +91,12 @@ def _doubt_of_recoding(counts: Counter[str]) -> str | None:
     return "there would be no nay among them" if unopposed else None
 
 
-def _doubt(table: Table, counts: Counter[str], cast: np.ndarray, voteview: bool) -> str | None:
+def _doubt(table: Table, counts: Counter[str], cast: np.ndarray) -> str | None:
     """There, 6 is the ordinary nay, 2 to 5 are paired and announced votes, and 0 lasts for whole terms."""
     rare = {"yea": ("2", "3"), "nay": ("4", "5")}
     totals = {meaning: sum(counts[key] for key in keys) for meaning, keys in rare.items()}
     pairs, odds = _pairs(table, counts, cast), counts["1"] / counts["6"]
-    legislator = table.spellings("legislator")[0]
+    legislator, voteview = table.spellings("legislator")[0], table.has("rollnumber")
     for meaning, opposite, ratio in (("yea", "nay", odds), ("nay", "yea", 1 / odds)):
         count, used = totals[meaning], " and ".join(key for key in rare[meaning] if counts[key])
         said = f"{used}, there a rare kind of {meaning}, {_times(count)}"

@@ -51,20 +51,20 @@ def read_votes(source: Any, name: str, options: ReadOptions, rollcalls: Any = No
 
 def _read_one(source: Any, name: str, options: ReadOptions, calendar: Table | None, members: Any) -> Table:
     source = opened(source, name, options)
-    voteview = False
+    icpsr = False
     if isinstance(source, File) and is_ord(source):
         table, blank = _from_ord(source, options, calendar), "skip"
     elif rollcall := find_rollcall(source, name, options):
         table, blank = pscl_votes(rollcall, source, options), "absent"
     else:
         table, blank = find_table(source, name, options, _WANTED), "absent"
-        voteview = table.has("icpsr") or table.has("rollnumber")
+        icpsr = table.has("icpsr")
         table = _with_roles(table)
         if not table.has("vote") and not table.has("cast_code"):
             table, blank = from_wide(table, lambda key: _listed(key, calendar, members, options)), "skip"
         elif not table.has("year") and table.has("congress") and members is not None:
             table = _without_president(table, list_members(members, "members", options))
-    votes = decode(table, blank, voteview)
+    votes = decode(table, blank, lambda: icpsr or _are_voteviews(members, options))
     if (votes < 0).all():
         raise InputError(f"{table.origin} has no votes. Check that it is the right file, and is complete.")
     if (votes < 0).any():
@@ -89,6 +89,10 @@ def _listed(key: str, calendar: Table | None, members: Any, options: ReadOptions
     """The roll calls or the legislators that the other tables list."""
     other = calendar if key == "rollcall" or members is None else list_members(members, "members", options)
     return list(other.spellings(key)[1]) if other is not None and other.has(key) else []
+
+
+def _are_voteviews(members: Any, options: ReadOptions) -> bool:
+    return members is not None and all(map(list_members(members, "members", options).has, ("congress", "party_code")))
 
 
 def _from_ord(file: File, options: ReadOptions, calendar: Table | None) -> Table:
