@@ -53,7 +53,7 @@ def decode(table: Table, blank: str, of_congress: Callable[[], bool]) -> np.ndar
         cast = np.array([int(key) if key in CAST_CODES else -1 for key in (*keys, "")], np.int8)[codes]
         if column == "cast_code":
             doubt = _doubt_of_recoding(counts)
-        elif (doubt := _doubt(table, counts, cast)) and max(counts["2"], counts["0"] / 30) <= 3 * counts["6"]:
+        elif (doubt := _doubt(table, counts, cast)) and max(counts["2"], counts["0"]) <= 3 * counts["6"]:
             doubt = None if of_congress() else doubt
         if doubt:
             raise InputError(
