@@ -44,7 +44,7 @@ def main(run_file: str, report: str, delay: str = "0.05") -> None:
 
         moved = on_head("run", run_file, f"--store={STORE}")
         on_head("report", STORE, "-o", Path(report).absolute())
-        size, found = hosts.run([sys.executable, "-c", FACTS]).split()
+        size, found = hosts.run([sys.executable, "-c", FACTS], timeout=None).split()
         print(f"The store has {int(size) / 1e6:.0f} MB, of which the head moved {moved / int(size):.1%} in the run.")
     with tempfile.TemporaryDirectory() as store:
         raysampler("run", run_file, f"--store={store}", "--no-ray", timeout=None)

@@ -86,7 +86,7 @@ class Hosts:
 
     def run(self, command, **options):
         command, options = list(map(str, self.command("head", command))), {"cwd": self.private} | options
-        done = subprocess.run(command, env=self.env, capture_output=True, text=True, timeout=600, **options)
+        done = subprocess.run(command, env=self.env, capture_output=True, text=True, **{"timeout": 600} | options)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
