@@ -56,7 +56,7 @@ def test_draws_depend_on_the_data_alone(kind):
     check_threads(model, warmup=1, draws=1, threads=[2])
     assert not warnings_of(model)
     truth, prior = simulated(**KINDS[kind]).truth, model.draw_prior(np.random.default_rng(1))
-    shapes = {name: values.shape[2:] for name, values in draws.items() if name not in ("log_density", "smearing")}
+    shapes = {name: values.shape[2:] for name, values in draws.items() if not name.startswith(("log_", "smearing"))}
     assert shapes == {name: truth[name].shape for name in truth} == {name: prior[name].shape for name in prior}
 
 
@@ -129,6 +129,17 @@ def test_only_smearing_keeps_the_mean_of_values_whose_logs_are_skewed(back_trans
         z = (drawn.mean(("chain", "draw")) - 10) / drawn.std(("chain", "draw"))
         assert back_transform == "normal" or (abs(z) < 4).all()
     assert (abs(means.median() - 10) < 1) == (back_transform == "smearing")
+
+
+def test_smearing_keeps_the_correction_for_a_sample_whose_predictor_is_high():
+    keys = keys_of(unit_predictors=True, units=4000)
+    rows = keys["observations"]
+    rows[["y1", "y2"]] = (rows[["y1", "y2"]] / 10) ** 2
+    keys["observations"] = rows[rows["cover"] > rows.groupby("area")["cover"].transform("quantile", 0.25)]
+    models = (Areal(**keys, transform="sqrt", back_transform=way) for way in ("smearing", "normal"))
+    smeared, normal = (area_means(fitted(model, 60))[0, 10:, ..., 0].mean(("time", "area")).load() for model in models)
+    error = np.hypot(smeared.std(), normal.std())
+    assert abs(smeared.mean() - normal.mean()) < 2 * error < (keys["observations"]["y1"].mean() - rows["y1"].mean()) / 2
 
 
 def test_the_effects_have_their_dense_conditional_and_levels_leave_the_likelihood():

@@ -13,6 +13,7 @@ from raysampler.contract.capabilities import check_kind
 from raysampler.errors import InputError, suggest
 from raysampler.models.areal.families import Rows
 from raysampler.models.areal.settings import INTERCEPT, PRESENCE
+from raysampler.models.areal.smearing import SMEARING
 from raysampler.models.areal.transform import Transform
 from raysampler.readers.ids import as_label, locate
 
@@ -33,7 +34,7 @@ def mean_needs(settings: Mapping[str, Any]) -> list[str]:
     if settings["transform"] == "none":
         return needs
     if settings.get("back_transform") == "smearing":
-        return [*needs, "smearing"]
+        return [*needs, *SMEARING]
     spreads = {"sigma_unit": settings.get("unit"), "unit_beta": settings.get("unit_predictors")}
     return [*needs, "sigma_delta", *(name for name, has in spreads.items() if has)]
 
@@ -48,7 +49,7 @@ def means_of(posterior: xr.Dataset, constant: xr.Dataset, settings: Mapping[str,
         offsets = np.zeros(len(settings["outcomes"])) + settings.get("log_offset", 0)
         transform = Transform(settings["transform"], xr.Variable("outcome", offsets[place]))
         if settings.get("back_transform") == "smearing":
-            means = transform.smeared_mean(means, posterior["smearing"].variable.astype(float))
+            means = transform.smeared_mean(means, *(posterior[name].variable.astype(float) for name in SMEARING))
         else:
             means = transform.mean(means, _unit_variance(posterior, constant, settings, place))
     if settings.get("zeros"):

@@ -33,7 +33,7 @@ from raysampler.models.areal.folds import choose_withheld, deviances, predict_di
 from raysampler.models.areal.parts import make_parts
 from raysampler.models.areal.results import options
 from raysampler.models.areal.settings import INTERCEPT, ArealSettings, CarName, DynamicsName, Structure
-from raysampler.models.areal.smearing import Smearing
+from raysampler.models.areal.smearing import SMEARING, Smearing
 from raysampler.models.areal.suitability import doubts
 from raysampler.models.areal.survey_simulation import Features, resurvey
 from raysampler.models.areal.transform import Transform
@@ -73,7 +73,7 @@ class Areal(RunFileModel[ArealSettings]):
     def variables(self) -> Mapping[str, Variable]:
         return {
             **{name: Variable(dims) for part in self._parts for name, dims in part.dims().items()},
-            **({"smearing": Variable(("area", "outcome"))} if self._smearing else {}),
+            **dict.fromkeys(SMEARING if self._smearing else (), Variable(("area", "outcome"))),
             "log_density": Variable(group="sample_stats"),
             "y": Variable(("unit",), optional=True, group="log_likelihood"),
         }
@@ -103,13 +103,14 @@ class Areal(RunFileModel[ArealSettings]):
             part.sweep(state, sweep)
 
     def record(self, state: State, sweep: Sweep, names: Collection[str]) -> Draw:
-        with_mu, draw = "log_density" in names or "y" in names or "smearing" in names, {}
+        smears, draw = any(name in names for name in SMEARING), dict[str, Any]()
+        with_mu = smears or "log_density" in names or "y" in names
         for part in self._parts:
             draw |= part.record(state, sweep, names, with_mu)
         if with_mu:
             draw["log_density"] += draw.pop("presence_log_density", 0.0)
-        if self._smearing and "smearing" in names:
-            draw["smearing"] = self._smearing.draw(draw, sweep.rng("smearing"))
+        if self._smearing and smears:
+            draw |= self._smearing.draw(draw, sweep.rng("smearing"))
         if "y" in names:
             draw["y"] = self._family.log_densities(self._survey.rows.take(self._measured), draw)
         return draw

@@ -16,7 +16,6 @@ from raysampler.models.areal.kernels.fixed import sum_by
 from raysampler.models.areal.priors import (
     Setting,
     Spread,
-    firmness_for,
     pooled_variance,
     resolve_priors,
     spread_by_region,
@@ -41,8 +40,8 @@ class Part:
         rows, cell, stated = self._own_rows(survey.rows), survey.cells(), s.priors.of_presence() if prefix else s.priors
         self.spread = family.spread(rows, cell)
         local = self._spread_by_region(rows, cell) if s.prior_scale == "region" else self.spread
-        firmness, regions = firmness_for(s.transform, s.zeros), list(survey.regions)
-        setting = Setting(self.spread, local, x, varying, rows.deviation, firmness, regions, prefix)
+        logs, regions = s.transform == "log", list(survey.regions)
+        setting = Setting(self.spread, local, x, varying, rows.deviation, logs, regions, prefix)
         self.priors = resolve_priors(stated, setting)
         given = survey.graph.matrix(), survey.region, x, varying, self.priors
         if isinstance(family, Counts) or s.structure != simulation.PAPER:

@@ -80,7 +80,7 @@ class Setting(NamedTuple):
     x: np.ndarray  # (J, P, T), as the model sees it
     varying: np.ndarray
     deviation: np.ndarray | None  # (rows, K) of the unit predictors
-    firmness: float  # how many units the default priors of a unit's variances are worth
+    logs: bool
     regions: Sequence[str]
     prefix: str
 
@@ -136,16 +136,8 @@ def spread_by_region(whole: Spread, y: np.ndarray, region: np.ndarray, regions: 
     return Spread._make(found)
 
 
-def firmness_for(transform: str, zeros: bool) -> float:
-    """Back from a transform a mean holds the units' variance, which a heavy tail would blow up in areas with no values.
-
-    Square roots without `zeros` keep the prior of release 0.2.0.
-    """
-    return 20.0 if transform == "log" else 5.0 if transform == "sqrt" and zeros else 1.0
-
-
 def resolve_priors(stated: Priors, setting: Setting) -> PriorArrays:
-    spread, local, x, varying, deviation, firmness, regions, prefix = setting
+    spread, local, x, varying, deviation, logs, regions, prefix = setting
     outcomes = len(spread.mean)
     centre, sd = x[:, 1:].mean(axis=(0, 2)), x[:, 1:].std(axis=(0, 2))
     reach = np.append(np.sqrt(1 + ((centre / sd) ** 2).sum()), 1 / sd)  # the intercept lies at x = 0
@@ -160,7 +152,8 @@ def resolve_priors(stated: Priors, setting: Setting) -> PriorArrays:
     if deviation is not None:
         wide = _WIDE * np.outer(np.sqrt(spread.total), 1 / np.sqrt((deviation**2).mean(axis=0)))
         own["unit_beta_mean"], own["unit_beta_sd"] = _normals(stated.unit_beta, 0 * wide, wide, "unit_beta")
-    wishart = partial(_wishart, regions=regions)
+    # Back from logs a mean has the factor exp(variance / 2), which a heavy-tailed prior would blow up in empty areas.
+    firmness, wishart = 20.0 if logs else 1.0, partial(_wishart, regions=regions)
     if local.between_units is not None:
         own["sigma_unit"] = wishart(stated.sigma_unit, local.between_units, "sigma_unit", firmness)
     return PriorArrays(

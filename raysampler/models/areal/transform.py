@@ -30,9 +30,9 @@ class Transform:
             return np.exp(mu + variance / 2) - self.offset
         return mu**2 + variance if self.name == "sqrt" else mu
 
-    def smeared_mean(self, mu: Any, smearing: Any) -> Any:
-        """The same for any residuals e of mean 0, from the mean of exp(e) or of e^2."""
-        return np.exp(mu) * smearing - self.offset if self.name == "log" else mu**2 + smearing
+    def smeared_mean(self, mu: Any, shift: Any, spread: Any) -> Any:
+        """The same for any residuals, from their mean `shift`, and the mean exponential or square of the rest."""
+        return np.exp(mu + shift) * spread - self.offset if self.name == "log" else (mu + shift) ** 2 + spread
 
 
 def default_offset(y: np.ndarray) -> np.ndarray:
