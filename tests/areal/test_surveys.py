@@ -92,6 +92,7 @@ def test_the_log_likelihood_of_two_parts():
     assert (coefficients(run, presence=True) > 0).all() and "not zero" in model.notes(run, ["mu"])[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "transform"),
     [
@@ -131,6 +132,7 @@ def test_only_smearing_keeps_the_mean_of_values_whose_logs_are_skewed(back_trans
     assert (abs(means.median() - 10) < 1) == (back_transform == "smearing")
 
 
+@pytest.mark.long
 def test_smearing_keeps_the_correction_for_a_sample_whose_predictor_is_high():
     keys = keys_of(unit_predictors=True, units=4000)
     rows = keys["observations"]
@@ -195,6 +197,7 @@ def test_a_unit_in_two_areas_is_two_units_and_is_withheld_whole():
     assert np.isfinite(fold.predict(first_draw(few(fold.model)), np.random.default_rng(1))).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["unit", "weighted predictors"])
 def test_unit_predictors_come_back_in_their_own_units(kind):
     keys, truth = keys_of(**KINDS[kind]), simulated(**KINDS[kind]).truth
@@ -244,15 +247,16 @@ def test_weighted_trials():
     [({"survey_weight": True}, "survey_weight"), ({"visits": 8}, "unit"), ({"visits": 8, "zeros": True}, "unit")],
 )
 def test_intervals_cover_with_the_key_and_not_without(options, key):
-    options = options | {"areas": 100, "steps": 8, "units": 12_000}
-    keys, truth, name = keys_of(**options), simulated(**options).truth, "presence_mu" if "zeros" in options else "mu"
-
-    def coverage(model):
-        draws = bare_draws(model, draws=400, chains=1, warmup=200, thin=2, names=[name])[name]
-        low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-        return ((low < truth[name]) & (truth[name] < high))[..., 0].mean()
-
-    assert 0.84 < coverage(Areal(**keys)) < 0.97 and coverage(Areal(**keys | {key: None})) < 0.8
+    name, covered = "presence_mu" if "zeros" in options else "mu", {"with": [], "without": []}
+    for seed in (1, 2, 3):  # the cells of one data set are too correlated to judge by
+        case = Areal.simulate(np.random.default_rng(seed), areas=100, steps=8, regions=2, units=12_000, **options)
+        keys, truth = case.inputs.settings | case.inputs.tables, case.truth[name].to_numpy()
+        for way, model in (("with", Areal(**keys)), ("without", Areal(**keys | {key: None}))):
+            draws = bare_draws(model, draws=300, chains=1, warmup=100, names=[name])[name]
+            low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+            covered[way].append(((low < truth) & (truth < high))[..., 0].mean())
+    print(covered)
+    assert 0.84 < np.mean(covered["with"]) < 0.97 and np.mean(covered["without"]) < 0.8
 
 
 def test_each_region_gets_the_scale_of_its_own_data():
