@@ -7,11 +7,12 @@ import numpy as np
 
 from raysampler.readers.options import stating
 
-_NINES = (99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999.9, 9999.99, 9999.999, 99999.9, 99999.99)
+_NINES = (99.9, 99.99, 999, *(float(f"{'9' * whole}.{'9' * part}") for whole in range(3, 8) for part in (1, 2, 3)))
 _RUNS = [int(digit * count) for digit in "789" for count in range(4, 10)]
 _NEAR_RUNS = [10**count - less for count in (4, 5, 6) for less in (2, 3, 10)]  # 9998, 9997, 9990
 _EITHER_SIGN = (*_NINES, *_RUNS, *_NEAR_RUNS, 9.99, 32767, 2147483647, 1e10, 1e15)
-_NEGATIVE = (9.999, 99, 99.999, 777, 888, 1111, 2222, 3333, 4444, 5555, 6666, 32768, 2147483648, 1e9)
+_SHORT_RUNS = (9.999, 77, 77.7, 88, 88.8, 97, 98, 99, 99.999, 666, 777, 777.7, 888, 888.8, 997, 998)
+_NEGATIVE = (*_SHORT_RUNS, 1111, 2222, 3333, 4444, 5555, 6666, 32768, 2147483648, 1e9)
 _FILLS = np.array([*_EITHER_SIGN, 65535, *(-code for code in (*_EITHER_SIGN, *_NEGATIVE))], float)
 _FILLS = np.append(_FILLS, _FILLS[np.abs(_FILLS) < 1e6].astype(np.float32))  # -999.9 may come as -999.9000244140625
 _SMALL = -np.arange(1.0, 10)
@@ -63,15 +64,15 @@ def find_fills(values: np.ndarray, genuine: Collection[float]) -> tuple[np.ndarr
 
 
 def find_small_codes(values: np.ndarray, genuine: Collection[float]) -> np.ndarray:
-    """A mask of the codes of surveys, -1 to -9 and 99, where the other values make them suspect."""
-    coded = np.isin(values, [*_SMALL, 99]) & ~np.isin(values, list(genuine))
+    """A mask of the codes of surveys and images, -1 to -9, 99 and 255, where the other values make them suspect."""
+    coded = np.isin(values, [*_SMALL, 99, 255]) & ~np.isin(values, list(genuine))
     if not coded.any():
         return coded
     others = values[~coded & ~np.isnan(values) & ~could_be_fill(values)]
     distinct, negative = np.unique(others), coded & (values < 0)
     if len(distinct) < 4:
         return np.zeros_like(coded)
-    far = coded & np.isin(values, (-9, 99)) & (np.abs(values) > 10 * np.abs(distinct).max())
+    far = coded & (np.abs(values) >= 9) & (np.abs(values) > 10 * np.abs(distinct).max())
     codes = np.unique(values[negative])
     if distinct[0] < 0 or not 0 < len(codes) <= 3:
         return far

@@ -112,7 +112,9 @@ class Values(Cells):
     def _blank_fills(self, column: Column, values: np.ndarray, allowed: bool) -> None:
         name = self.name(column)
         certain, suspect = find_fills(values, self.options.genuine)
-        if header_key(name) not in _COORDINATES:
+        if header_key(name) in _COORDINATES:  # -77 is a place, however far from the others
+            certain, suspect = (found & (np.abs(values) >= 99) for found in (certain, suspect))
+        else:
             suspect = suspect | find_small_codes(values, self.options.genuine)
         if (refused := suspect if allowed else suspect | certain).any():
             row = int(refused.argmax())

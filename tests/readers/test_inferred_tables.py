@@ -138,6 +138,8 @@ def test_codes_for_no_value_and_negatives(read, cells, above, expected):
         ([0.3, -0.2, 0.1, 0.5], -9),
         ([0.3, -0.2, 0.1, 0.5], 99),
         ([0, 0, 0, 12.5, 80.1, 3.2], -1),
+        ([5, 6, 2, 7], 255),
+        ([15, 20, 31], -77),
         ([310, 280, 400], -99),
         ([1.5, 2.5, 3.5], 999),
     ],
@@ -153,6 +155,7 @@ def test_a_coordinate_is_no_small_code_and_the_censuss_top_code_is_warned_of(rea
     table = read("lon,a,b\n11,5,5\n12,6,6\n13,7,7\n14,8,8\n-1,250001,250000\n")
     assert [table.numbers(name)[-1] for name in ("lon", "a", "b")] == [-1, 250001, 250000]
     assert noted(table, "warning: 'a' ends at 250001") and not noted(table, "'b'")
+    assert read("lat,n\n61,1\n65,1\n70,1\n-77,1\n").numbers("lat")[-1] == -77
 
 
 def test_counts_take_the_files_code_for_no_value_and_no_era_from_their_label(read):

@@ -26,6 +26,10 @@ OTHERS = {
     "No. of trees": np.rint(10 * NOISE),
     "cores": SAMPLES,
     "k": SAMPLES,
+    "index": np.arange(40),
+    "m": np.rint(10 * NOISE),
+    "Ash F": (1.8 * ASH + 32).round(1),
+    "D-J-F": NOISE,
     "SD": SMALL,
     "Ash_se": SMALL,
     "error": NOISE,
@@ -86,7 +90,16 @@ def test_so_are_regions_and_records_that_all_had_one_treatment():
     regions = wide(NE=BAY + 9, SE=COB + 18)
     treated = wide(Bay=BAY).rename(columns=lambda name: name if name == "year" else f"{name}_detrended")
     assert records(regions, "instrumental") == ["Ash", "NE", "SE"] and len(records(treated)) == 2
-    assert len(records(wide(rain=np.rint(300 * BAY)))) == 2
+    assert len(records(wide(rain=np.rint(300 * BAY), harshness=np.rint(10 * COB) - 10))) == 3
+    assert len(records(wide(Ash=np.rint(10 * ASH), Bay=np.rint(50 * BAY)))) == 2
+
+
+def test_what_stands_beside_a_column_named_for_the_record_describes_it():
+    assert len(records(wide(**{"Bay index": BAY}))) == len(records(wide(Q1=BAY, Q2=COB))) - 1 == 2
+    with pytest.raises(InputError, match="'Ash' looks like a detail of 'index'"):
+        records(wide(index=BAY))
+    with pytest.raises(InputError, match="'Q1' looks like one quarter"):
+        records(wide(Q1=BAY, Q2=COB, Q3=NOISE, Q4=ASH).drop(columns="Ash"))
 
 
 @pytest.mark.parametrize(("made", "role"), [((ASH + BAY + COB) / 3, "mean"), (ASH + BAY + COB, "sum")])

@@ -18,6 +18,7 @@ from raysampler.readers.table import Table
 
 _FEW_COLUMNS = 6  # among more, a name like SD or N is taken for a place's
 _QUANTILE = re.compile(r"(?<![a-z])([qpul])_?(0?5|0?25|2[._]5|10|16|75|84|90|95|97[._]?5)$")
+_THE_RECORD = re.compile(r"index|chron(ology)?|crn|rwi|trsgi|recon(struction)?|estimate|measurement")
 _QUANTITIES = {
     "temperature": r"temp|temperature|tas|tavg|tmean|tmp",
     "maximum temperature": r"tmax|tasmax|tmx",
@@ -43,16 +44,16 @@ class _Role(NamedTuple):
 _ROLES = (
     _Role(
         "a count of samples",
-        r"(n|num)(samp(le)?s?|cores|trees|obs)|sampdepth|replication",
+        r"(n|num)(samp(le)?s?|cores|trees|obs|series|stations|days|months)|sampdepth|replication",
         r"samp(le)?s?|cores|radii",
-        r"n|num|no|number|count|trees|series|stations|sites|records|obs",
+        r"n|num|no|number|count|trees|series|stations|sites|records|obs|days|months",
         Candidate.may_count,
     ),
     _Role(
         "an uncertainty",
         r"err|errors?|unc|uncert\w*|stdev|stddev|stderr|rmse|variance|percentile|quantile|confidence|credible",
         r"sigma",
-        r"sd|se|sem|std|var|ci|minus|plus|spread|precision",
+        r"sd|se|sem|sig|std|var|ci|minus|plus|spread|precision|weight|wt",
         Candidate.may_be_spread,
     ),
     _Role("an uncertainty", "", r"bound|limit|conf", "|".join([*UPPER, *LOWER, "ci|%|pctl"]), Candidate.may_be_bound),
@@ -70,7 +71,7 @@ _ROLES = (
         r"mean|average|avg|median|total|sum|trend|ars|arstan|res|residual|raw|anomaly|anom|std|zscore|scaled",
         Candidate.may_be_derived,
     ),
-    _Role("one season of a record", r"djf|mam|jja|ndj|jjas", "", SEASONS, Candidate.may_be_season),
+    _Role("one season of a record", r"djf|mam|jja|ndj|jjas|jfm|metann", "", SEASONS, Candidate.may_be_season),
 )
 
 
@@ -119,6 +120,13 @@ def _by_name(table: Table, columns: list[Candidate]) -> Iterator[tuple[int, str]
     for column in columns:
         if letters[column.position].endswith(("res", "ars")) and versions[letters[column.position][:-3]] > 1:
             yield column.position, "another version of a chronology"
+    if set(letters.values()) == {"q1", "q2", "q3", "q4"}:
+        yield columns[0].position, "one quarter of a record"
+    # Records side by side have names of their own, so what stands beside "index" describes it.
+    main = [at for at in words if _THE_RECORD.fullmatch(letters[at])]
+    if len(main) == 1 and not Candidate(main[0], words, columns[0].numbers).is_steady():  # pandas' index counts rows
+        detail = f"a detail of '{table.names[main[0]]}'"
+        yield from ((column.position, detail) for column in columns if column.position != main[0])
 
 
 def _stands_alone(column: Candidate, role: _Role) -> bool:
@@ -137,12 +145,17 @@ def _by_values(columns: list[Candidate], instruments: bool) -> Iterator[tuple[in
         values, distinct = column.values, np.unique(column.values)
         if instruments and len(distinct) == 1 and len(values) > 2:
             return "a station's number or height, as it never changes"
+        if len(column.words) <= _FEW_COLUMNS and column.is_on_another_scale():
+            return "another column on another scale"
         if len(values) < FEW_ROWS:
             return None
         if set(distinct) == {0, 1}:
             return "a flag, as it holds only 0 and 1"
         if len(distinct) > 2 and distinct[0] >= 0 and column.is_whole() and column.is_steady():
             return "a count, as its whole numbers hardly ever turn"
+        small = 0 <= distinct[0] < distinct[-1] < 100 and column.is_whole()
+        if small and all((other % 1 > 0).any() for other in column.others()) and not column.is_like_another():
+            return "a count, as it alone holds small whole numbers"
         return "a depth or an age, as it never turns" if len(distinct) >= 20 and not column.turns() else None
 
     roles = {column.position: found for column in columns if (found := role(column))}
@@ -196,6 +209,6 @@ def _rough_numbers(table: Table, position: int) -> np.ndarray:
 
 def _words(name: str, names: Collection[str] = ()) -> tuple[str, ...]:
     """A name like q05 or U95 is a quantile's, unless it is one of a series, as P5 is beside P1."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
+    spaced = re.sub(r"\b([a-z])-([a-z])-([a-z])\b", r"\1\2\3", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
     spaced = _QUANTILE.sub(lambda found: found[0] if f"{found[1]}1" in names else "pctl", spaced)
     return tuple(re.findall(r"[^\W\d_]+|\d+|%", re.sub(r"(standard|std)[ _.]dev\w*", "stdev", spaced)))

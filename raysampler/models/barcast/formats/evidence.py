@@ -10,7 +10,7 @@ import pandas as pd
 
 FEW_ROWS = 6  # fewer values rule nothing out by their shape
 UPPER, LOWER = {"upper", "upr", "high", "hi", "max"}, {"lower", "lwr", "low", "lo", "min"}
-SEASONS = r"son|annual|ann|winter|spring|summer|autumn|fall"
+SEASONS = r"son|annual|ann|winter|win|spring|spr|summer|autumn|aut|fall"
 
 
 @dataclass
@@ -57,6 +57,15 @@ class Candidate:
             return all(abs(own - theirs) <= min(abs(own), abs(theirs)) / 2 for own, theirs in pairs)
 
         return any(map(alike, self.others()))
+
+    def is_on_another_scale(self) -> bool:
+        """Whether it is another column in kelvins or degrees Fahrenheit."""
+        pairs = (pair for pair in map(self.beside, self.others()) if len(pair[0]) > 1)
+        return any(
+            np.allclose(own, converted, rtol=0, atol=0.15)
+            for own, theirs in pairs
+            for converted in (1.8 * theirs + 32, theirs + 273.15)
+        )
 
     def may_count(self) -> bool:
         whole = self.is_whole() and (self.is_steady() or not self.is_like_another())
