@@ -36,7 +36,7 @@ def listed_pairs(table: Table) -> Table | None:
             if (named and not _may_be_pairs(lists, rows)) or len(table.names) == 2 or _is_mutual(lists, rows):
                 table.note(f"each row lists an area's neighbours, in {listed(map(table.name, chosen), 4)}")
                 owners = np.repeat(np.arange(len(table)), [max(len(each), 1) for each in lists])
-                ends = np.array([label for each in lists for label in each or [None]], dtype=object)
+                ends = np.array([label for each in lists for label in each or [""]], dtype=object)
                 pairs = table.take(owners).holding({"area": areas[owners], "neighbour": ends})
                 return replace(pairs, names=[table.name(first), "its neighbour"])
     return None
@@ -83,7 +83,7 @@ def _may_be_pairs(lists: Lists, rows: Mapping[str, int]) -> bool:
     if any(len(each) != 2 for each in lists):
         return False
     ends = [[rows.get(id_key(label)) for label in each] for each in lists]
-    return len({*np.ravel(ends)}) < 0.6 * len(rows) or any(row in each for row, each in enumerate(ends))
+    return len(set().union(*ends)) < 0.6 * len(rows) or any(row in each for row, each in enumerate(ends))
 
 
 def _is_mutual(lists: Lists, rows: Mapping[str, int]) -> bool:
