@@ -1,6 +1,5 @@
 """The members and their votes, read and checked, in an order that no file format or spelling of ids changes."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +12,10 @@ from raysampler.models.rollcall.formats.votes import VOTES, read_votes
 from raysampler.models.rollcall.labels import UNDATED
 from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, RollcallSettings
 from raysampler.readers import Table, match_ids, read_table
-from raysampler.readers.ids import counted, header_key
+from raysampler.readers.ids import counted, header_key, id_key
+from raysampler.readers.layout import looks_numeric
 
 _LONGEST_GAP = 50
-_NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(?:[eE][-+]?\d+)?%?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +148,7 @@ def _covariates(members: pd.DataFrame, table: Table, names: list[str]) -> pd.Dat
     columns = {}
     for name in names:
         codes, levels = table.factor(name, sort=True)
-        if np.mean([bool(_NUMBER.fullmatch(level)) for level in levels]) > 0.5:
+        if np.mean([looks_numeric(id_key(level)) for level in levels]) > 0.5:
             columns[name] = table.numbers(name)
             values = columns[name]
             coded = header_key(name) in ("party", "party_code") and (len(levels) > 2 or np.abs(values).max() > 2)
