@@ -177,6 +177,15 @@ def test_single_trials_have_the_standard_error_of_a_survey(rows):
     np.testing.assert_allclose(table["direct_se"], np.sqrt(variances.groupby("year").sum()) / 6)
 
 
+@pytest.mark.parametrize("family", ["normal", "binomial"])
+def test_survey_weights_weigh_the_areas_too(rows, family):
+    rows = rows.assign(ill=1 * (rows["live"] > 27), design=rows["fips"].astype(int) ** 2 + rows["plot"])
+    run = made_up(rows, 0.5, 0.1, outcomes=["ill"], family=family, survey_weight="design")
+    sums = rows.eval("weighted = design * ill").groupby("year")[["weighted", "design"]].sum()
+    np.testing.assert_allclose(rs.table(run, "means", by="all")["direct"], sums["weighted"] / sums["design"])
+    assert rs.table(run, "agreement")["direct"][0] == pytest.approx(np.average(rows["ill"], weights=rows["design"]))
+
+
 def test_export_adds_the_areas_means_after_the_released_columns(run, tmp_path):
     table = pd.read_parquet(rs.export(run, tmp_path / "all.parquet"))
     assert list(table)[-6:] == ["r_hat", "name", "n", "direct", "direct_se", "cv"]

@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 import raysampler
 from tests.support.processes import REPOSITORY, environment
 
-NAMES = ["areal", "counts", "barcast", "polls", "rollcall", "convergence", "scaling", "own_model"]
+NAMES = ["areal", "forest", "counts", "barcast", "polls", "rollcall", "convergence", "scaling", "own_model"]
 
 
 def read(name):
@@ -46,7 +46,8 @@ def test_a_notebook_has_no_outputs_and_uses_public_names(name):
             assert node.attr in raysampler.__all__
 
 
-@pytest.mark.parametrize("name", NAMES)
+# The forest's kernels are of a size that no other test compiles.
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name == "forest")) for name in NAMES])
 def test_a_notebook_runs_and_shows_pictures(name, kernel):
     notebook = read(name)
     notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
