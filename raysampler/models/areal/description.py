@@ -66,12 +66,13 @@ def describe_scales(settings: Mapping[str, Any], variables: Collection[str]) -> 
         "poisson": ("log", "rates or relative risks", "risk ratios"),
         "binomial": ("logit", "probabilities", "odds ratios"),
     }[family]
-    if "area_mean" not in variables and list(variables) not in (["coefficient"], ["presence"]):
+    if ("area_mean" not in variables or "mu" in variables) and list(variables) not in (["coefficient"], ["presence"]):
+        cure = f"area_mean holds {means}." if "area_mean" in variables else f"For {means}, use -v area_mean."
         if settings.get("zeros"):
             where = f", on the {scale} scale" * (scale != "none")
-            notes.append(f"mu describes only the values that are not zero{where}. For {means}, use -v area_mean.")
+            notes.append(f"mu describes only the values that are not zero{where}. {cure}")
         elif scale != "none":
-            notes.append(f"mu is on the {scale} scale. For {means}, use -v area_mean.")
+            notes.append(f"mu is on the {scale} scale. {cure}")
     if settings["predictors"] and (not variables or "beta" in variables):
         per = "standard deviation" if settings["standardize"] else "unit"
         if settings["standardize"] or family != "normal":

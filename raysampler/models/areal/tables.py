@@ -23,7 +23,6 @@ Start = Annotated[int | str | None, "The earlier time; by default the first with
 End = Annotated[int | str | None, "The later time; by default the last with data."]
 
 _MEASURES = {"normal": ("mean", "difference"), "poisson": ("rate", "risk ratio"), "binomial": ("odds", "odds ratio")}
-_INTERVAL = ["mean", "sd", "median", "lower", "upper"]
 
 
 def result_tables(run: xr.DataTree) -> dict[str, ResultTable]:
@@ -170,12 +169,8 @@ def export_columns(run: xr.DataTree, variable: str, summary: xr.Dataset) -> xr.D
 
 
 def also_exported(run: xr.DataTree) -> list[str]:
-    return ["area_mean"] * (not _mu_is_the_mean(run) and _has_every_cell(run) and derived.has_means(run))
-
-
-def _has_every_cell(run: xr.DataTree) -> bool:
-    """A selection from the run may have dropped a dimension that the areas' means need."""
-    return {"time", "area", "outcome"} <= set(run["posterior"].dims)
+    whole = {"time", "area", "outcome"} <= set(run["posterior"].dims)  # a selection may have dropped one
+    return ["area_mean"] * (whole and not _mu_is_the_mean(run) and derived.has_means(run))
 
 
 def _mu_is_the_mean(run: xr.DataTree) -> bool:
@@ -184,14 +179,15 @@ def _mu_is_the_mean(run: xr.DataTree) -> bool:
 
 
 def _effects(draws: xr.DataArray, base: str, effect: str, suffix: str, level: float) -> pd.DataFrame:
-    table = describe(draws, level)[_INTERVAL].to_dataframe(["outcome", "predictor"]).reset_index()
+    """No mean is given: that of a ratio can lie far outside its interval."""
+    table = describe(draws, level)[["median", "lower", "upper"]].to_dataframe(["outcome", "predictor"]).reset_index()
     measure = np.where(table["predictor"] == INTERCEPT, f"{base} where all predictors are 0", effect)
     table.insert(2, "measure", np.char.add(measure, suffix))
     return table
 
 
 def _signed(draws: xr.DataArray, level: float) -> xr.Dataset:
-    return describe(draws, level)[[*_INTERVAL, "positive"]].rename(positive="probability_of_increase")
+    return describe(draws, level).drop_vars("cv").rename(positive="probability_of_increase")
 
 
 def _ranked(values: xr.DataArray) -> xr.DataArray:

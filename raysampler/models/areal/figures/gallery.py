@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from raysampler.analysis.figures.draws import opened, settings_of
+from raysampler.analysis.figures.draws import settings_of
 from raysampler.contract.capabilities import Gallery
 from raysampler.errors import InputError
 from raysampler.models.areal import tables
@@ -64,7 +64,7 @@ def gallery(
 
 def _latest(run: xr.DataTree, outcome: str, time: Any, grouping: dict[str, Any], level: float) -> pd.DataFrame:
     make = tables.means if grouping["weights"] is None else tables.totals
-    table = make(opened(run, "areal", "mu"), outcome=outcome, time=time, level=level, **grouping)
+    table = make(run, outcome=outcome, time=time, level=level, **grouping)
     return table[["group", "areas", "n", "mean", "lower", "upper", "cv", "direct", "direct_se"]]
 
 
@@ -74,7 +74,7 @@ def _agreement(run: xr.DataTree, level: float) -> pd.DataFrame:
 
 
 def _effects(run: xr.DataTree, level: float) -> pd.DataFrame:
-    return tables.coefficients(run, level=level).drop(columns=["level", "sd"])
+    return tables.coefficients(run, level=level).drop(columns="level")
 
 
 def _by_outcome(given: Any, outcomes: list[str], name: str) -> dict[str, str]:

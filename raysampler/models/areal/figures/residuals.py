@@ -53,8 +53,9 @@ def area_residuals(run: Run, outcome: str | None = None, *, level: float = 0.9, 
         figure,
         f"A point for each of {len(some):,}{f' of {len(step):,}' * (len(some) < len(step))} area-steps with data. "
         f"{(np.abs(residual[rows > 0]) <= reach).mean():.1%} lie within the dashed lines, where sampling error alone "
-        f"would leave {100 * level:g}%. Expect more, as the model has seen these data; fewer, a bend or a drift are "
-        "signs of misfit.",
+        f"would leave {100 * level:g}%. Far fewer, a bend or a drift are signs of misfit."
+        + " An area's remeasured units repeat much of their error at every step."
+        * bool(settings_of(run).get("unit")),
     )
 
 
@@ -68,4 +69,7 @@ def _standard_errors(run: xr.DataTree, m: int, model: np.ndarray, se: np.ndarray
         freedom = np.where(np.isnan(se), 0, rows - 1)
         squares = np.nan_to_num(se) ** 2 * rows * freedom
         typical = squares.sum() / freedom.sum() if squares.any() else float(run["observed_data"]["y"][:, m].var())
+        if settings_of(run).get("unit"):  # the same units at every step tell no more than at one
+            steps = np.maximum((freedom > 0).sum(axis=0), 1)
+            squares, freedom = squares / steps, freedom / steps
         return np.sqrt((squares.sum(axis=0) + _BORROWED * typical) / (freedom.sum(axis=0) + _BORROWED) / rows)

@@ -107,7 +107,7 @@ def read_grouping(run: xr.DataTree, weights: Weights, by: str | None, groups: An
         elif by in ("region", settings_of(run).get("region")) if by else not chosen:
             labels = pd.Series(run["constant_data"]["area_region"].to_numpy().tolist())[weights.listed]
         elif rows:
-            known = [*rows.table.columns, "region", WHOLE]
+            known = dict.fromkeys([*rows.table.columns, "region", WHOLE])
             problem = f"{rows.table.origin} has no column '{by or 'group'}' to group by. Name one in `by`."
             raise InputError(f"{problem} {suggest(by or 'group', known)}")
         else:
