@@ -85,10 +85,10 @@ def time_axis(run: xr.DataTree) -> np.ndarray:
 def mark_times(run: xr.DataTree, axes: Axes) -> None:
     times, column = run["constant_data"]["time"].to_numpy(), settings_of(run)["time"]
     ticks: list[int] = style.evenly(np.arange(len(times)), 3) if column else []
-    if column and times.dtype.kind == "i":
+    if column and times.dtype.kind == "i" and len(times) > len(ticks):
         style.whole_ticks(axes)
     else:
-        axes.set_xticks(ticks, [plain(times[tick]) for tick in ticks])
+        axes.set_xticks(time_axis(run)[ticks], [plain(times[tick]) for tick in ticks])
 
 
 def label_series(run: xr.DataTree, figure: Figure, axes: list[Axes], label: str) -> None:

@@ -44,6 +44,8 @@ def area_residuals(run: Run, outcome: str | None = None, *, level: float = 0.9, 
         axes[2].plot(times, np.nansum(residual, axis=1) / np.where(count > 0, count, np.nan), color=style.ORANGE)
         axes[2].set_xlabel(plain(settings_of(run)["time"]))
         mark_times(run, axes[2])
+    for one in axes[:2]:
+        one.locator_params("x", nbins=4)
     for one in axes[1:]:
         for height, dashes in ((0, "-"), (-reach, "--"), (reach, "--")):
             one.axhline(height, color=style.GREY, linewidth=0.8, linestyle=dashes)
