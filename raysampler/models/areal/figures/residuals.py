@@ -9,7 +9,7 @@ from raysampler.analysis.access import Run
 from raysampler.analysis.figures import style
 from raysampler.analysis.figures.draws import check_level, reduced, settings_of
 from raysampler.analysis.figures.style import captioned, in_units, panels, plain, title
-from raysampler.models.areal.derived import area_means, family_of
+from raysampler.models.areal.derived import area_means, family_of, stored_rows
 from raysampler.models.areal.figures.labels import mark_times, open_outcome, quantity, time_axis
 from raysampler.models.areal.results.direct import cell_estimates, effective_sizes, has_units
 
@@ -70,7 +70,7 @@ def _standard_errors(run: xr.DataTree, m: int, model: np.ndarray, se: np.ndarray
             return se
         freedom = np.where(np.isnan(se), 0, rows - 1)
         squares = np.nan_to_num(se) ** 2 * rows * freedom
-        typical = squares.sum() / freedom.sum() if squares.any() else float(run["observed_data"]["y"][:, m].var())
+        typical = squares.sum() / freedom.sum() if squares.any() else np.nanvar(stored_rows(run)[0].y[:, m])
         if settings_of(run).get("unit"):  # the same units at every step tell no more than at one
             steps = np.maximum((freedom > 0).sum(axis=0), 1)
             squares, freedom = squares / steps, freedom / steps
