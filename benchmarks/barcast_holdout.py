@@ -20,7 +20,7 @@ COLUMNS = ["mean", "lower", "upper"]
 
 
 def barcast(model: rs.Barcast, withheld: pd.DataFrame, draws: int) -> np.ndarray:
-    warmup = 150 if "proxy_model" in model.inputs.settings else 24
+    warmup = 100 if "proxy_model" in model.inputs.settings else 24
     with tempfile.TemporaryDirectory() as folder:
         run = rs.sample(model, f"{folder}/run.zarr", chains=2, warmup=warmup, draws=draws, ray=False, progress=False)
         print(model.headline(run))

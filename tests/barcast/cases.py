@@ -89,12 +89,22 @@ class Dense:
         return self.mean + gain @ self.residual, self.covariance - gain @ self.observe @ self.covariance
 
 
-def calibrated_keys(name="plain", years=8, **more):
-    """`awkward` adds knots, shallow samples, a record of two- and three-year means, and years beyond the data."""
+def calibrated_keys(name="plain", years=8, initial=False, **more):
+    """`awkward` adds knots, shallow samples, a record of two- and three-year means, and years beyond the data.
+
+    In `staggered` some records end before others begin. `complete` has no gap within a record.
+    """
     given = keys(years, proxy_model="calibrated", priors=simulation.CALIBRATED_PRIORS)
     if name == "one site":
         given = {key: given[key] for key in given.keys() - {"targets"}}
         given |= {key: given[key].drop(columns=["lon", "lat"]) for key in ("instrumental", "proxies")}
+    if name in ("staggered", "complete"):
+        last = {"p": 0, "q": 2, "r": 1, "b": 3} if name == "staggered" else {"q": 2, "r": 3, "a": -9}
+        for key in "instrumental", "proxies":
+            given[key] = given[key][given[key].year <= given[key].site.map(last).fillna(years)]
+        given |= {"start": 0, "knot_sites": KNOTS} if name == "complete" else {}
+    if initial:
+        given["priors"] = given["priors"] | {"initial": {"mean": 5, "sd": 0.6}}
     if name == "awkward":
         means = pd.DataFrame({"year": [-2, 1, 3], "length": [2, 3, 2], "value": [0.3, -0.2, 0.5]})
         means = means.assign(site="mud", lon=-103, lat=42, proxy_type="TRW", sample_depth=[1, 4, 4])

@@ -7,6 +7,7 @@ import xarray as xr
 
 import raysampler as rs
 from raysampler import plots
+from raysampler.contract.model import Sweep
 from raysampler.errors import InputError
 from raysampler.models.barcast import Barcast, regional_mean, skill
 from raysampler.models.barcast.calibrated import sweep
@@ -82,6 +83,20 @@ def test_negating_half_the_records_leaves_the_reconstruction(run, tmp_path):
     )
     first, second = (rs.summary(regional_mean(each)) for each in (run, other))
     assert ((first["mean"] - second["mean"]).abs() < 4.5 * np.hypot(first.mcse_mean, second.mcse_mean)).all()
+
+
+def test_a_group_that_starts_the_wrong_way_up_is_righted():
+    given, rng = network()[0], np.random.default_rng(1)
+    signal = rng.normal(network()[1], 1.0)
+    twins = [{"site": f"far{i}", "lon": -104, "lat": 42, "value": rng.normal(signal, 0.2)} for i in range(3)]
+    given["proxies"] = pd.concat([given["proxies"], *(pd.DataFrame(each | {"year": YEARS}) for each in twins)])
+    model = Barcast(**given)
+    form, state = model._form, model.start(Sweep(1, 0, 0, 10))
+    far = form.stairs.rank[-3:]
+    form.prior.layout.own(state["position"])[0, far], state["signs"][far] = -2.0, -1.0
+    for index in range(1, 4):
+        model.sweep(state, Sweep(1, 0, index, 10))
+    assert (form.named(state)["beta1"][-3:] * form.named(state)["beta1"][0] > 0).all()
 
 
 def test_proxies_with_no_climate_in_them_get_a_caution(tmp_path):
@@ -160,7 +175,7 @@ def with_spans(*lengths):
         (keys(anomalies=[1961, 1990]), "lack any value from 1961"),
         (keys(anomalies=[4, 1]), "Swap them"),
         (calibrated_keys(span="length"), "no column 'length'"),
-        (calibrated_keys(priors={"initial": {"sd": 1}}), "stationary"),
+        (keys(priors={"smoothness": {"a": 2}}), "priors.smoothness needs"),
         (calibrated_keys(priors={"by_type": {"MXD": {"beta1": {"sd": 1}}}}), "priors.records.response"),
         (calibrated_keys(standardize=True, prewhiten=True), "Remove prewhiten"),
         (with_spans(2, 4, 2), "overlap the record's value for -2"),

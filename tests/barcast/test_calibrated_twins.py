@@ -7,11 +7,16 @@ from scipy import stats
 
 from raysampler.contract.model import Sweep
 from raysampler.models.barcast import Barcast
-from raysampler.models.barcast.calibrated import gaps
+from raysampler.models.barcast.calibrated import gaps, sweep
+from raysampler.models.barcast.calibrated.initial import Departure
+from raysampler.models.barcast.calibrated.slow import draw_slow, evidence
+from raysampler.models.barcast.kernels.signs import turn_groups
+from raysampler.models.barcast.places import unit_vectors
 from raysampler.spatial.distances import great_circle
 from tests.barcast.cases import calibrated_keys
 
-NAMES = ["plain", "awkward", "one site"]
+NAMES = ["plain", "awkward", "staggered", "one site"]
+CASES = [*((name, False) for name in NAMES), ("complete", True)]
 
 
 def joint(model, draw):
@@ -19,10 +24,15 @@ def joint(model, draw):
     sites, rows, time = model.datasets()["constant_data"], model.observed(), model.coords()["time"]
     places, alpha = np.nan_to_num(np.column_stack([sites.lon, sites.lat])), draw["alpha"]
     apart = great_circle(places, places)
-    near = np.exp(-draw["phi"] * apart)
+
+    def kernel(first, second):
+        scaled = draw["phi"] * 6371 * np.linalg.norm(unit_vectors(first)[:, None] - unit_vectors(second), axis=2)
+        return (1 + draw["smoothness"] * scaled) * np.exp(-scaled)
+
+    near = kernel(places, places)
     if "knot_sites" in model.inputs.tables:
         knots = model.inputs.tables["knot_sites"][["lon", "lat"]].to_numpy()
-        to_knots, among = (np.exp(-draw["phi"] * great_circle(each, knots)) for each in (places, knots))
+        to_knots, among = (kernel(each, knots) for each in (places, knots))
         near = to_knots @ np.linalg.solve(among, to_knots.T)
         np.fill_diagonal(near, 1)
     records = rows.drop_duplicates("record").set_index("record")
@@ -34,13 +44,20 @@ def joint(model, draw):
 
     slope, noise = each("beta1", 1), each("tau2_proxy", draw["tau2_instrumental"])
     respond = np.vstack([np.eye(len(places)), slope[:, None] * np.eye(len(places))[at]])
-    errors = np.diag(noise)
-    for name, phi, local in zip(model.coords()["proxy_type"], draw["phi_shared"], draw["local_share"], strict=True):
+    errors, drift = np.diag(noise), np.outer(draw["slow"], respond.sum(axis=1))
+    for k, name in enumerate(model.coords()["proxy_type"]):
         loading = np.sign(slope) * np.sqrt(each("shared_variance", 0)) * (records.group == name).to_numpy()
-        errors += np.outer(loading, loading) * ((1 - local) * near + local * np.exp(-phi * apart))[np.ix_(at, at)]
+        local, within = draw["local_share"][k], np.exp(-draw["phi_shared"][k] * apart)
+        errors += np.outer(loading, loading) * ((1 - local) * near + local * within)[np.ix_(at, at)]
+        drift[:, len(places) :] += np.outer(draw["slow_shared"][:, k], loading)
     in_year = respond @ near @ respond.T * draw["sigma2"] / (1 - alpha**2)
     in_year[len(places) :, len(places) :] += errors
     latent = np.kron(alpha ** np.abs(time[:, None] - time), in_year)
+    if initial := model.inputs.settings["priors"].get("initial"):
+        decay = alpha ** np.arange(1, time.size + 1)
+        excess = initial["sd"] ** 2 * np.eye(len(places)) - near * draw["sigma2"] / (1 - alpha**2)
+        latent += np.kron(np.outer(decay, decay), respond @ excess @ respond.T)
+        drift += np.outer(decay, respond.sum(axis=1)) * (initial["mean"] - draw["mu"])
 
     rows = rows.merge(
         model.inputs.tables["proxies"].rename(columns={"site": "record"}).filter(["record", "year", "span"]), how="left"
@@ -61,24 +78,22 @@ def joint(model, draw):
     covariance = np.eye(value.shape[1])
     covariance[: len(latent), : len(latent)] = latent
     both = np.vstack([field, value])
-    slow = np.outer(draw["slow"], slope)
-    for name, series in zip(model.coords()["proxy_type"], draw["slow_shared"].T, strict=True):
-        slow += np.outer(series, np.sign(slope) * np.sqrt(each("shared_variance", 0)) * (records.group == name))
-    drift = [slow[t - k + 1 : t + 1, j].mean() for t, k, j in zip(rows.year - time[0], span, column, strict=True)]
-    levels = (each("beta0", 0) + slope * draw["mu"])[column] + drift
-    mean = np.append(np.repeat(draw["mu"] + draw["slow"], len(places)), levels)
+    levels = np.append(np.full(len(field), draw["mu"]), (each("beta0", 0) + slope * draw["mu"])[column])
+    mean = levels + both[:, : len(latent)] @ drift.ravel()
     return mean, both @ covariance @ both.T, len(field)
 
 
-def case(name, seed=0):
-    model = Barcast(**calibrated_keys(name))
+def case(name, initial=False, seed=0):
+    model = Barcast(**calibrated_keys(name, initial=initial))
     state = model._form.prior.draw(np.random.default_rng(seed)) | {"log_density": np.array(0.0)}
     return model, state, model._form.named(state)
 
 
 def draw_fill(form, state, rng):
     given = form.prior.layout.unpack(state["position"])
-    return form.sampler.gaps.draw(given, form.likelihood.signal(given)[0], form.likelihood.whitener(given), rng)
+    filled = dict(state)
+    form.sampler._fill_gaps(filled, form.likelihood.signal(given)[0], form.likelihood.precisions(given), rng)
+    return filled["fill"]
 
 
 def assert_normal(draws, mean, covariance):
@@ -90,9 +105,9 @@ def assert_normal(draws, mean, covariance):
     assert abs(np.trace(errors)) < 4.5 * np.sqrt(len(mean))
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_gaps_and_field_follow_the_dense_posterior(name):
-    model, state, draw = case(name)
+@pytest.mark.parametrize(("name", "initial"), CASES)
+def test_gaps_and_field_follow_the_dense_posterior(name, initial):
+    model, state, draw = case(name, initial)
     mean, covariance, size = joint(model, draw)
     gain = np.linalg.solve(covariance[size:, size:], covariance[size:, :size]).T
     rng, fields = np.random.default_rng(1), []
@@ -103,35 +118,81 @@ def test_gaps_and_field_follow_the_dense_posterior(name):
     assert_normal(np.array(fields), expected, covariance[:size, :size] - gain @ covariance[size:, :size])
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_simulated_fields_and_values_follow_the_dense_prior(name):
-    (model, state, draw), rng = case(name), np.random.default_rng(1)
+@pytest.mark.parametrize(("name", "initial"), CASES)
+def test_simulated_fields_and_values_follow_the_dense_prior(name, initial):
+    (model, state, draw), rng = case(name, initial), np.random.default_rng(1)
     draws = [model._form.with_field(state, rng) for _ in range(700)]
     assert_normal(
         np.array([np.append(each["field"], model.replicate(each, rng)) for each in draws]), *joint(model, draw)[:2]
     )
 
 
-def test_the_likelihood_of_a_full_staircase_is_the_dense_one():
-    given = calibrated_keys(start=0)
-    for key in "instrumental", "proxies":
-        given[key] = given[key].query("site != 'a'")  # the only gaps left are its own
-    model, differences = Barcast(**given), []
-    form = model._form
-    assert (form.stairs.covered == form.stairs.inside).all()
+@pytest.mark.parametrize("initial", [False, True])
+def test_the_likelihood_of_a_full_staircase_is_the_dense_one(initial):
+    differences = []
     for seed in range(4):
-        state = form.prior.draw(np.random.default_rng(seed))
-        mean, covariance, size = joint(model, form.named(state))
+        model, state, draw = case("complete", initial, seed)
+        form, (mean, covariance, size) = model._form, joint(model, draw)
+        assert (form.stairs.covered == form.stairs.inside).all() and len(form.stairs.flights) == 2
+        given, fill = form.prior.layout.unpack(state["position"]), np.zeros(form.stairs.shape)
+        ours = form.likelihood.evaluate(state["position"], fill)[0]
+        if initial:
+            departure = Departure(form.priors.initial, form.likelihood, given)
+            ours += departure.log_ratio(form.likelihood.shocks(given, fill))
         dense = stats.multivariate_normal(mean[size:], covariance[size:, size:]).logpdf(model.observed().value)
-        differences.append(form.likelihood.evaluate(state["position"], np.zeros(form.stairs.shape))[0] - dense)
+        differences.append(ours - dense)
     assert np.ptp(differences) < 1e-8
+
+
+def test_the_evidence_for_the_slow_series_is_the_likelihoods():
+    model = Barcast(**calibrated_keys("staggered", end=30))
+    form, rng = model._form, np.random.default_rng(0)
+    state, layout = form.prior.draw(rng), form.prior.layout
+    given, fill = layout.unpack(state["position"]), draw_fill(form, state, rng)
+    tables = layout.waves[: len(fill)], form.likelihood.signal(given)[0] + fill
+    waves, shocks = (form.stairs.innovations(each, given.alpha) for each in tables)
+    precision, linear = evidence(waves, form.likelihood.slow_loadings(given), shocks, form.likelihood.precisions(given))
+    gradient = layout.amplitudes(form.likelihood.evaluate(state["position"], fill)[1])
+    np.testing.assert_allclose(linear - precision @ layout.amplitudes(state["position"]).T.ravel(), gradient.T.ravel())
+
+
+def test_groups_turn_by_the_likelihoods_ratio(monkeypatch):
+    model, state, _ = case("staggered")
+    form, rng, found = model._form, np.random.default_rng(1), []
+    given = form.prior.layout.unpack(state["position"])
+    state |= {"fill": draw_fill(form, state, rng), "curvature": np.eye(form.prior.layout.seen)}
+    before, chosen = form.sampler._density(state, state["position"])[0], np.array([True, True, False])
+    monkeypatch.setattr(sweep, "turn_groups", lambda *given: found.extend(given[3:]) or chosen)
+    form.sampler._turn_records(state, form.likelihood.signal(given)[0], form.likelihood.precisions(given), rng)
+    (pulls, couplings), gain = found, form.sampler._density(state, state["position"])[0] - before
+    assert chosen @ pulls - chosen @ couplings @ chosen / 2 == pytest.approx(gain)
+    groups = np.array([[False, True, True], [True, False, True]])  # together they make `chosen`
+    rest = gain - (groups[0] @ pulls - groups[0] @ couplings @ groups[0] / 2)
+    for margin, expected in (-1e-6, chosen), (1e-6, groups[0]):
+        turned = turn_groups(groups, np.arange(2), np.array([-np.inf, rest + margin]), pulls, couplings)
+        np.testing.assert_array_equal(turned, expected)
+
+
+def test_slow_variances_follow_their_posterior_on_a_grid():
+    """Two series of three waves, which the data tell apart poorly."""
+    rng, priors = np.random.default_rng(0), np.array([[3.0, 2.0], [4.0, 1.0]])
+    design = np.tile(rng.normal(size=(8, 3)), 2) + 0.2 * rng.normal(size=(8, 6))
+    values, logs = design @ rng.normal(0, 2, 6), np.stack(np.meshgrid(*[np.linspace(-4, 5, 50)] * 2), -1).reshape(-1, 2)
+    marginal = (design * np.repeat(np.exp(logs), 3, axis=1)[:, None]) @ design.T + np.eye(8)
+    density = -(np.linalg.slogdet(marginal)[1] + values @ np.linalg.inv(marginal) @ values) / 2
+    weights = np.exp(density - logs @ priors[:, 0] - np.exp(-logs) @ priors[:, 1])
+    expected, draws = weights @ np.column_stack([logs, logs.prod(axis=1)]) / weights.sum(), [np.ones(2)]
+    for _ in range(2000):
+        draws.append(draw_slow(design.T @ design, values @ design, draws[-1], priors, rng)[0])
+    drawn = np.log(draws[1:])
+    batches = np.column_stack([drawn, drawn.prod(axis=1)]).reshape(40, -1, 3).mean(axis=1)
+    assert (np.abs(batches.mean(axis=0) - expected) < 4.5 * batches.std(axis=0, ddof=1) / np.sqrt(40)).all()
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_gradient_matches_differences(name):
     model, state, _ = case(name)
     state["fill"], position = draw_fill(model._form, state, np.random.default_rng(1)), state["position"]
-    position[0] += name == "awkward"  # on a fold where alpha falls
 
     def density(at):
         return model._form.sampler._density(state, at)

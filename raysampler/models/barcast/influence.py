@@ -6,10 +6,8 @@ import xarray as xr
 
 from raysampler.analysis.access import spaced_draws
 from raysampler.models.barcast.calibrated.form import CalibratedForm
-from raysampler.models.barcast.calibrated.parameters import Parameters
 from raysampler.models.barcast.paper import PaperForm
 from raysampler.models.barcast.scalars import SHARED
-from raysampler.models.barcast.space import Shocks
 
 _DRAWS, _INFLUENCE_DRAWS = 1000, 40
 
@@ -25,16 +23,9 @@ def describe_records(form: PaperForm | CalibratedForm, posterior: xr.Dataset, le
     signals = slopes**2 * np.array([draw["sigma2"] / (1 - draw["alpha"] ** 2) for draw in draws])[:, None]
     weights = []
     for at in np.unique(np.linspace(0, len(draws) - 1, _INFLUENCE_DRAWS).astype(int)):
-        draw, slope = draws[at], slopes[at]
-        root = form.space.root(Shocks(float(draw["sigma2"] / (1 - draw["alpha"] ** 2)), float(draw["phi"])))
+        root, total = form.in_one_year(draws[at])
         with_mean = (root.basis[site] @ (area @ root.basis) + (root.remainder * area)[site]) / area.sum()
-        if isinstance(form, CalibratedForm):
-            own = form.stairs.proxies[form.stairs.rank]
-            total = form.likelihood.covariance(Parameters.of(draw, form.stairs.order)).total[np.ix_(own, own)]
-        else:
-            field = root.basis[site] @ root.basis[site].T + (site[:, None] == site) * root.remainder[site]
-            total = field * np.outer(slope, slope) + np.diag(others[at])
-        weights.append(np.linalg.solve(total, slope * with_mean))
+        weights.append(np.linalg.solve(total, slopes[at] * with_mean))
     weight = np.mean(weights, axis=0)
     pull, years = np.abs(weight) * np.sqrt((signals + others).mean(axis=0)), design.years[design.records.year]
     lower, upper = np.quantile(slopes, [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -28,7 +28,6 @@ from raysampler.models.barcast.places import choose_knots, named
 from raysampler.models.barcast.rivals import RIVALS, with_rivals
 from raysampler.models.barcast.scalars import BY_TYPE, SHARED, simulate_values
 from raysampler.models.barcast.settings import Settings
-from raysampler.models.barcast.space import ExactSpace, PredictiveSpace, Space
 from raysampler.models.barcast.tables import extremes_table, headline, regional_table
 
 _MAX_EXACT_SITES = 5_000
@@ -54,7 +53,8 @@ class Barcast(RunFileModel[Settings]):
         if settings.knots is not None:
             tables["knot_sites"] = named(np.unique(choose_knots(design.places, settings.knots), axis=0))
         form = CalibratedForm if settings.proxy_model == "calibrated" else PaperForm
-        self._form = form(design, _choose_space(design, tables.get("knot_sites")), settings.priors)
+        self._knots = _knot_places(design, tables.get("knot_sites"))
+        self._form = form(design, self._knots, settings.priors)
         self.replicate_needs = form.needs
         done = {"knots": None, "anomalies": None, "span": settings.span and "span"}  # the tables have these in them
         resolved = settings.model_copy(update={"priors": self._form.priors, "start": years[0], "end": years[-1]} | done)
@@ -89,7 +89,7 @@ class Barcast(RunFileModel[Settings]):
         return self._form.record(state, sweep, names)
 
     def describe(self) -> list[str]:
-        design, settings, space = self._design, self.inputs.settings, self._form.space
+        design, settings = self._design, self.inputs.settings
         lines = [*self._notes, f"years: {design.years[0]} to {design.years[-1]}"]
         for group, rows in design.observations().groupby("group", sort=False):
             lines.append(
@@ -103,11 +103,11 @@ class Barcast(RunFileModel[Settings]):
             lines.append(f"{merged:,} records share the site of an earlier one")
         scaled = "prewhitened" if settings["prewhiten"] else "standardised" if settings["standardize"] else "as given"
         lines.append(f"proxies are {scaled}{', weighted by sample depth' * settings['weight_by_sample_depth']}")
-        knots = f"predictive process on {space.knot_count} knots" if isinstance(space, PredictiveSpace) else "exact"
+        knots = "exact" if self._knots is None else f"predictive process on {len(self._knots)} knots"
         lines.append(f"covariance: {knots}")
         if isinstance(self._form, CalibratedForm):
             lines.append("proxy model: calibrated, with a slope, a memory and a noise for each record")
-        elif isinstance(space, ExactSpace) and design.records.sites > MAX_FILTERED_SITES:
+        elif self._knots is None and design.records.sites > MAX_FILTERED_SITES:
             lines.append("the exact model's cost grows as the cube of the sites; `knots = 100` makes it linear")
         priors = {name: prior for name, prior in settings["priors"].items() if name != "by_type"}
         for proxy_type, own in settings["priors"]["by_type"].items():
@@ -115,8 +115,8 @@ class Barcast(RunFileModel[Settings]):
         return lines + [f"prior of {name}: {_in_words(prior)}" for name, prior in priors.items()]
 
     def working_bytes(self) -> int:
-        design, space = self._design, self._form.space
-        factors = space.knot_count if isinstance(space, PredictiveSpace) else len(design.sites)
+        design = self._design
+        factors = len(design.sites if self._knots is None else self._knots)
         numbers = len(design.sites) * (12 * design.years.size + 4 * factors) + 11 * design.record.size
         return 8 * numbers + self._form.scratch_bytes()
 
@@ -260,7 +260,10 @@ class Barcast(RunFileModel[Settings]):
         cls, rng: np.random.Generator, *, proxy_model: Literal["paper", "calibrated"] = "paper"
     ) -> tuple[Self, Draw]:
         priors = simulation.CALIBRATION_PRIORS if proxy_model == "paper" else simulation.CALIBRATED_PRIORS
-        keys = simulation.layout(rng, sites=3, proxies=3, years=20) | {"priors": priors, "proxy_model": proxy_model}
+        keys = simulation.layout(rng, sites=3, proxies=3, years=20)
+        keys.update(priors=priors, proxy_model=proxy_model)
+        if proxy_model == "calibrated":  # its sampler treats records that end early apart
+            keys["proxies"] = keys["proxies"].query("site != 'trees_1' or year < 1997")
         empty = cls(**keys)
         truth = empty.draw_prior(rng)
         return cls(**keys | empty._tables_given(truth, rng)), truth
@@ -281,12 +284,12 @@ class Barcast(RunFileModel[Settings]):
         return tables
 
 
-def _choose_space(design: Design, knots: pd.DataFrame | None) -> Space:
+def _knot_places(design: Design, knots: pd.DataFrame | None) -> np.ndarray | None:
     if knots is not None:
-        return PredictiveSpace(design.places, np.unique(knots[["lon", "lat"]].to_numpy(), axis=0))
+        return np.unique(knots[["lon", "lat"]].to_numpy(), axis=0)
     if len(design.sites) > _MAX_EXACT_SITES:
         raise InputError(f"{len(design.sites):,} sites are too many for the exact model. Add knots = 100 to [model].")
-    return ExactSpace(design.places)
+    return None
 
 
 def _in_words(prior: Mapping[str, Any]) -> str:

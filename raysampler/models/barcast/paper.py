@@ -11,7 +11,7 @@ from raysampler.models.barcast.kernels.field import draw_prior_field
 from raysampler.models.barcast.priors import Prior, fill_priors, first_guess
 from raysampler.models.barcast.scalars import BY_TYPE, Scalars, expected_values, simulate_values
 from raysampler.models.barcast.settings import Priors
-from raysampler.models.barcast.space import PredictiveSpace, Space
+from raysampler.models.barcast.space import ExactSpace, PredictiveSpace, Root, Shocks
 from raysampler.models.barcast.sweep import CollapsedSampler, KnotSampler
 
 MAX_FILTERED_SITES = 300  # with knots, up to here the dense filter's better mixing repays its cubic cost
@@ -20,7 +20,8 @@ MAX_FILTERED_SITES = 300  # with knots, up to here the dense filter's better mix
 class PaperForm:
     needs: tuple[str, ...] = ("field", "tau2_instrumental", *BY_TYPE)
 
-    def __init__(self, design: Design, space: Space, stated: Priors) -> None:
+    def __init__(self, design: Design, knots: np.ndarray | None, stated: Priors) -> None:
+        space = ExactSpace(design.places) if knots is None else PredictiveSpace(design.places, knots)
         self.design, self.space, records = design, space, design.records
         self.priors, self._guess = fill_priors(stated, design), first_guess(design)
         self.prior = Prior(self.priors, pivot=float(records.value[records.kind == 0].mean()))
@@ -63,6 +64,14 @@ class PaperForm:
         design, kind = self.design, self.design.series.kind.to_numpy()
         depth = np.bincount(design.record, design.records.weight) / np.bincount(design.record)
         return draw["beta1"][kind[kind > 0] - 1], draw["tau2_proxy"][kind[kind > 0] - 1] / depth[kind > 0]
+
+    def in_one_year(self, draw: Draw) -> tuple[Root, np.ndarray]:
+        """The field's stationary covariance, and that of the proxies."""
+        series, (slope, noise) = self.design.series, self.by_proxy(draw)
+        site = self.design.rank[series["at"][series.kind > 0]]
+        root = self.space.root(Shocks(float(draw["sigma2"] / (1 - draw["alpha"] ** 2)), float(draw["phi"])))
+        field = root.basis[site] @ root.basis[site].T + (site[:, None] == site) * root.remainder[site]
+        return root, field * np.outer(slope, slope) + np.diag(noise)
 
     def draw_prior(self, rng: np.random.Generator) -> Draw:
         return self.with_field(self.prior.unpack(self.prior.draw(rng)), rng)

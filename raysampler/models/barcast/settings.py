@@ -49,6 +49,7 @@ class Priors(ProxyPriors):
     sigma2: InverseGamma | None = None
     phi: InverseGamma | None = None
     tau2_instrumental: InverseGamma | None = None
+    smoothness: Beta | None = None
     slow_variance: InverseGamma | None = None
     by_type: dict[str, ProxyPriors] = {}
 
@@ -111,14 +112,11 @@ class Settings(ModelSettings):
     def _suit_the_proxy_model(self) -> Self:
         stated = [self.priors, *self.priors.by_type.values()]
         if self.proxy_model == "paper":
-            given = {"span": self.span is not None, "priors.slow_variance": self.priors.slow_variance}
-            for key in (
-                key for key, used in (given | {"priors.records": any(p.records for p in stated)}).items() if used
-            ):
+            given = {f"priors.{name}": getattr(self.priors, name) for name in ("slow_variance", "smoothness")}
+            given |= {"span": self.span is not None, "priors.records": any(each.records for each in stated)}
+            for key in filter(given.get, given):
                 raise ValueError(f'{key} needs proxy_model = "calibrated". Add that, or remove {key}.')
             return self
-        if self.priors.initial:
-            raise ValueError("the calibrated model starts from its stationary distribution. Remove priors.initial.")
         if self.prewhiten:
             raise ValueError("the calibrated model learns each record's memory. Remove prewhiten.")
         for old, new in ("beta0", "level"), ("beta1", "response"), ("tau2_proxy", "log_variance"):

@@ -1,15 +1,11 @@
 """The spatial covariance of a year's shocks. Sites with data come first in every array here."""
 
-import copy
-import math
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
 from raysampler.spatial.distances import great_circle
-
-_DIFFERENCE = 1e-6  # in log phi
 
 
 class HasShocks(Protocol):
@@ -46,25 +42,13 @@ class ExactSpace:
         sites = len(self._distances)
         return Root(np.linalg.cholesky(self.covariance(scalars, sites)), np.zeros(sites))
 
-    def among(self, sites: np.ndarray) -> Self:
-        """The same process at these sites, which may repeat."""
-        chosen = copy.copy(self)
-        chosen._distances = self._distances[np.ix_(sites, sites)]
-        return chosen
-
-    def correlation(self, phi: float) -> tuple[np.ndarray, np.ndarray]:
-        """The correlations, and their derivative by log phi."""
-        exponent = -phi * self._distances
-        correlation = np.exp(exponent)
-        return correlation, correlation * exponent
-
 
 class PredictiveSpace:
     """Shocks interpolated from knots, plus an independent remainder that restores each site's variance."""
 
     def __init__(self, places: np.ndarray, knots: np.ndarray) -> None:
         self.knots, self.knot_count = ExactSpace(knots), len(knots)
-        self._distances, self._sites = great_circle(places, knots), np.arange(len(places))
+        self._distances = great_circle(places, knots)
 
     def whitener(self, scalars: HasShocks) -> np.ndarray:
         """Turns rows of values at the knots into independent standard normals, when multiplied on their right."""
@@ -81,19 +65,6 @@ class PredictiveSpace:
 
     def root(self, scalars: HasShocks) -> Root:
         return self.part(scalars, slice(None), self.whitener(scalars))
-
-    def among(self, sites: np.ndarray) -> Self:
-        """The same process at these sites, which may repeat. Only `correlation` knows the repeats for one site."""
-        chosen = copy.copy(self)
-        chosen._distances, chosen._sites = self._distances[sites], sites
-        return chosen
-
-    def correlation(self, phi: float) -> tuple[np.ndarray, np.ndarray]:
-        """The correlations, and a difference quotient for their derivative by log phi."""
-        same = self._sites[:, None] == self._sites
-        bases = (self.root(Shocks(1.0, phi * math.exp(shift))).basis for shift in (0.0, _DIFFERENCE))
-        correlation, moved = (np.where(same, 1.0, basis @ basis.T) for basis in bases)
-        return correlation, (moved - correlation) / _DIFFERENCE
 
 
 Space = ExactSpace | PredictiveSpace

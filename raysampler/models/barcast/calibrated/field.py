@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-from raysampler.models.barcast.calibrated.likelihood import Likelihood, innovations, weigh, whiten
+from raysampler.contract.priors import Normal
+from raysampler.models.barcast.calibrated.initial import Departure, decay
+from raysampler.models.barcast.calibrated.likelihood import Likelihood
 from raysampler.models.barcast.calibrated.parameters import Parameters
 from raysampler.models.barcast.kernels.field import accumulate
 from raysampler.models.barcast.kernels.memory import remember
@@ -20,48 +22,68 @@ def stationary(shocks: np.ndarray, alpha: float) -> np.ndarray:
     return path
 
 
-def draw_shocks(root: Root, years: int, rng: np.random.Generator) -> np.ndarray:
-    shocks = rng.standard_normal((years, root.basis.shape[1])) @ root.basis.T
+def draw_prior_field(root: Root, given: Parameters, initial: Normal | None, rng: np.random.Generator) -> np.ndarray:
+    """field (year, site) | parameters. `root` is that of the stationary covariance."""
+    shocks = rng.standard_normal((1 + len(given.slow), root.basis.shape[1])) @ root.basis.T
     if np.count_nonzero(root.remainder):
         shocks += rng.standard_normal(shocks.shape) * np.sqrt(root.remainder)
-    return shocks
+    if initial:
+        shocks[0] = rng.normal(initial.mean - given.mu, initial.sd, shocks.shape[1])
+    return given.mu + given.slow[:, :1] + stationary(shocks, given.alpha)[1:]
 
 
 def draw_field(
-    likelihood: Likelihood, root: Root, given: Parameters, fill: np.ndarray, years: int, rng: np.random.Generator
+    likelihood: Likelihood,
+    root: Root,
+    given: Parameters,
+    initial: Normal | None,
+    fill: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """field (year, site) | parameters, fill, data. `root` is that of the covariance of the field's shocks.
+    """field (year, site) | parameters, fill, data.
 
-    Backward innovations are independent between years, so each year's is a prior draw f* plus
-    Cov(f, e) C^-1 (e - e*), where e* are the records' innovations simulated from f*.
+    It is a prior draw f* plus Cov(f, e) Var(e)^-1 (e - e*), where e* are the records' innovations simulated from f*.
+    From a stationary start, the field's own innovations in a year depend on that year's e alone.
     """
-    stairs, scale, known = likelihood.stairs, 1 / (1 - given.alpha**2), likelihood.stairs.shape[0]
-    shocks, slope = draw_shocks(root, years, rng) * math.sqrt(scale), stairs.by_column(1.0, given.slope)
-    simulated = shocks[:known, stairs.site] * slope + _draw_errors(likelihood, given, rng)
-    whitener, real = likelihood.whitener(given), innovations(likelihood.signal(given)[0] + fill, given.alpha)
-    pull = weigh(whiten(real - simulated, whitener, stairs.inside), whitener) * (slope * scale)
-    shocks[:known] += pull @ root.basis[stairs.site] @ root.basis.T
-    if np.count_nonzero(root.remainder):
-        np.add.at(shocks[:known].T, stairs.site, (pull * root.remainder[stairs.site]).T)
-    past = stationary(shocks[:known][::-1], given.alpha)[::-1]
-    future = stationary(np.vstack([past[-1], shocks[known:]]), given.alpha)
-    return given.mu + given.slow[:, :1] + np.vstack([past[:-1], future])
+    stairs, field = likelihood.stairs, draw_prior_field(root, given, initial, rng)
+    simulated = draw_signal(likelihood, given, field, rng)
+    surprise = stairs.innovations(likelihood.signal(given)[0] + fill - simulated, given.alpha)
+
+    def covary(by_record: np.ndarray) -> np.ndarray:
+        by_site = by_record @ root.basis[stairs.site] @ root.basis.T
+        if np.count_nonzero(root.remainder):
+            np.add.at(by_site.T, stairs.site, (by_record * root.remainder[stairs.site]).T)
+        return by_site
+
+    if initial:
+        departure = Departure(initial, likelihood, given)
+        pull = departure.times(surprise)
+        start = departure.project(pull)
+        field += decay(given.alpha, len(field)) * (
+            initial.sd**2 * np.bincount(stairs.site, start, field.shape[1]) - covary(start)
+        )
+    else:
+        pull = likelihood.precisions(given).times(surprise)
+    shocks, pivot = np.zeros(field.shape), stairs.pivot
+    shocks[: len(pull)] = covary(pull * stairs.by_column(1.0, given.slope))
+    field[:pivot] += stationary(shocks[pivot::-1], given.alpha)[:0:-1]
+    field[pivot:] += stationary(shocks[pivot:], given.alpha)
+    return field
 
 
-def draw_values(likelihood: Likelihood, given: Parameters, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """New observations given the field (year, site) and the slow series, with new shared signals and noise."""
+def draw_signal(likelihood: Likelihood, given: Parameters, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The records' signals (year, record) given the field (year, site) and the slow series."""
     stairs = likelihood.stairs
-    slow = given.slow[: stairs.shape[0]]
-    signal = (field[: len(slow), stairs.site] - given.mu - slow[:, :1]) * stairs.by_column(1.0, given.slope)
-    signal += stationary(_draw_errors(likelihood, given, rng), given.alpha)
+    lower, years = cholesky_factor(likelihood.covariance(given, with_field=False).total), stairs.shape[0]
+    signal = (field[:years, stairs.site] - given.mu) * stairs.by_column(1.0, given.slope)
+    signal += given.slow[:years, 1:] @ likelihood.slow_loadings(given)[1:]
+    return signal + stationary(rng.standard_normal(stairs.shape) @ lower.T, given.alpha)
+
+
+def draw_values(likelihood: Likelihood, given: Parameters, signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The observations that have these signals, with new noise in shallow samples."""
+    stairs = likelihood.stairs
     further = stairs.by_column(0.0, given.noise)[stairs.column] * stairs.excess
-    signal += stairs.spread(rng.normal(0.0, np.sqrt(further)))
+    signal = signal + stairs.spread(rng.normal(0.0, np.sqrt(further)))
     departures = remember(signal, stairs.linked, stairs.by_column(0.0, given.memory), given.alpha)
-    departures += slow @ likelihood.slow_loadings(given)
     return stairs.average @ departures.ravel() + stairs.by_column(given.mu, given.level)[stairs.column]
-
-
-def _draw_errors(likelihood: Likelihood, given: Parameters, rng: np.random.Generator) -> np.ndarray:
-    """Independent years of each record's shared signal plus noise."""
-    lower = cholesky_factor(likelihood.covariance(given, with_field=False).total)
-    return rng.standard_normal(likelihood.stairs.shape) @ lower.T

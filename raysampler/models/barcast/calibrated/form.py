@@ -1,6 +1,5 @@
 """The calibrated proxy model, as `Barcast` uses it."""
 
-import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,26 +7,27 @@ import numpy as np
 
 from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.errors import InputError
-from raysampler.models.barcast.calibrated.field import draw_field, draw_shocks, draw_values, stationary
+from raysampler.models.barcast.calibrated.field import draw_field, draw_prior_field, draw_signal, draw_values
 from raysampler.models.barcast.calibrated.likelihood import Likelihood
 from raysampler.models.barcast.calibrated.parameters import OF_PROXIES, OF_TYPES, POOLED, Parameters
 from raysampler.models.barcast.calibrated.plug_in import instruments_from_proxies
 from raysampler.models.barcast.calibrated.priors import Prior, fill_priors, first_guess
+from raysampler.models.barcast.calibrated.space import SmoothSpace
 from raysampler.models.barcast.calibrated.staircase import Staircase
 from raysampler.models.barcast.calibrated.sweep import Sampler
 from raysampler.models.barcast.design import Design
 from raysampler.models.barcast.scalars import SHARED
 from raysampler.models.barcast.settings import Priors
-from raysampler.models.barcast.space import Space
+from raysampler.models.barcast.space import Root
 
 _MAX_PROXIES, _MAX_RECORDS = 1_000, 4_000
 
 
 class CalibratedForm:
-    needs: tuple[str, ...] = ("field", *SHARED, *OF_TYPES, *OF_PROXIES, "slow", "slow_shared")
+    needs: tuple[str, ...] = ("field", *SHARED, "smoothness", *OF_TYPES, *OF_PROXIES, "slow", "slow_shared")
 
-    def __init__(self, design: Design, space: Space, stated: Priors) -> None:
-        self.design, self.space, proxies = design, space, int((design.series.kind > 0).sum())
+    def __init__(self, design: Design, knots: np.ndarray | None, stated: Priors) -> None:
+        self.design, proxies = design, int((design.series.kind > 0).sum())
         if proxies > _MAX_PROXIES or len(design.series) > _MAX_RECORDS:
             raise InputError(
                 f"{proxies:,} proxies among {len(design.series):,} records are too many for the calibrated model, "
@@ -36,13 +36,15 @@ class CalibratedForm:
             )
         self.priors, self.stairs = fill_priors(stated, design), Staircase(design)
         self.prior = Prior(self.priors, self.stairs.proxy_type, design.years.size)
-        self.likelihood = Likelihood(self.stairs, space, self.prior.layout)
+        self._space, among = (SmoothSpace(each, knots) for each in (design.places, design.places[self.stairs.site]))
+        self.likelihood = Likelihood(self.stairs, among, self.prior.layout)
         self.sampler = Sampler(self.likelihood, self.prior)
 
     def variables(self) -> Mapping[str, Variable]:
         return {
             **dict.fromkeys(OF_PROXIES, Variable(("proxy",))),
             **dict.fromkeys(("climate_share", *OF_TYPES), Variable(("proxy_type",))),
+            "smoothness": Variable(),
             "slow": Variable(("time",)),
             "slow_variance": Variable(),
             "slow_shared": Variable(("time", "proxy_type"), identified=False),  # its sign goes with the slopes'
@@ -80,13 +82,21 @@ class CalibratedForm:
         )
 
     def _draw_field(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        given, design = self.prior.layout.unpack(state["position"]), self.design
-        field = draw_field(self.likelihood, self.space.root(given), given, state["fill"], design.years.size, rng)
-        return field.take(design.rank, axis=1)
+        given = self.prior.layout.unpack(state["position"])
+        field = draw_field(self.likelihood, self._root(given), given, self.priors.initial, state["fill"], rng)
+        return field.take(self.design.rank, axis=1)
+
+    def _root(self, given: Parameters) -> Root:
+        return self._space.root(given.variance, given.phi, given.smoothness)
 
     def replicate(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-        field = np.asarray(draw["field"])[:, self.design.order]
-        return draw_values(self.likelihood, Parameters.of(draw, self.stairs.order), field, rng)
+        field, given = np.asarray(draw["field"])[:, self.design.order], Parameters.of(draw, self.stairs.order)
+        return draw_values(self.likelihood, given, draw_signal(self.likelihood, given, field, rng), rng)
+
+    def in_one_year(self, draw: Draw) -> tuple[Root, np.ndarray]:
+        """The field's stationary covariance, and that of the proxies' signals in their stored order."""
+        given, own = Parameters.of(draw, self.stairs.order), self.stairs.proxies[self.stairs.rank]
+        return self._root(given), self.likelihood.covariance(given).total[np.ix_(own, own)]
 
     def by_proxy(self, draw: Draw) -> tuple[np.ndarray, np.ndarray]:
         """Each proxy's slope, and the variance of all in its signal that is not the field."""
@@ -101,10 +111,8 @@ class CalibratedForm:
     def with_field(self, state: State, rng: np.random.Generator) -> Draw:
         """The stored variables of a state, and a field from its prior."""
         given = self.prior.layout.unpack(state["position"])
-        shocks = draw_shocks(self.space.root(given), self.design.years.size, rng) / math.sqrt(1 - given.alpha**2)
-        return self.named(state) | {
-            "field": given.mu + given.slow[:, :1] + stationary(shocks, given.alpha)[:, self.design.rank]
-        }
+        field = draw_prior_field(self._root(given), given, self.priors.initial, rng)
+        return self.named(state) | {"field": field[:, self.design.rank]}
 
     def scratch_bytes(self) -> int:
         years, records = self.stairs.shape

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from raysampler.models.barcast.calibrated.likelihood import innovations, precisions, weigh, whiten
 from raysampler.models.barcast.calibrated.parameters import Parameters
+from raysampler.models.barcast.calibrated.precisions import Precisions
 from raysampler.models.barcast.calibrated.staircase import Staircase
 
 TOLERANCE = 1e-6
@@ -21,10 +21,13 @@ class Gaps:
         exact = stairs.excess == 0
         self._free = np.flatnonzero(stairs.inside & (stairs.spread(exact & (stairs.span == 1)) == 0))
         year, column = np.divmod(self._free, records)
-        self._later = np.flatnonzero(year)
-        self._rows = np.union1d(year, year[self._later] - 1)
-        self._here = np.searchsorted(self._rows, year) * records + column
-        self._before, self._last = self._here[self._later] - records, year == years - 1
+        # A free cell enters its own year's innovation, and that of the next year away from the pivot.
+        before = np.flatnonzero((year <= stairs.pivot) & (year > 0))
+        after = np.flatnonzero((year >= stairs.pivot) & (year < years - 1))
+        self._source = np.concatenate([np.arange(year.size), before, after])
+        self._rows, row = np.unique(np.concatenate([year, year[before] - 1, year[after] + 1]), return_inverse=True)
+        self._entered, self._at_pivot = row * records + column[self._source], np.flatnonzero(year == stairs.pivot)
+        self._flights = [flight.among(self._rows) for flight in stairs.flights]
         spans = np.flatnonzero(exact & (stairs.span > 1))
         self._span_means = stairs.average[spans][:, self._free]
         self._span_cells = (self._span_means.T * stairs.span[spans]).tocsr()
@@ -32,7 +35,9 @@ class Gaps:
         self._shallow_cells = self._shallow.T.tocsr()
         self._shallow_squares, self._in_span = self._shallow_cells**2, self._span_cells.sum(axis=1) > 0
 
-    def draw(self, given: Parameters, signal: np.ndarray, whitener: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(
+        self, given: Parameters, signal: np.ndarray, precisions: Precisions, rng: np.random.Generator
+    ) -> np.ndarray:
         """fill | parameters, data. `signal` (year, record) is that of the data alone.
 
         The free cells u have the density exp(-|w + A u|^2 / 2 - |S u|^2 / 2), where w + A u are the whitened
@@ -43,30 +48,25 @@ class Gaps:
         fill = np.where(stairs.inside & ~stairs.covered, -signal, 0.0)
         if not size:
             return fill
-        inside, now = stairs.inside[self._rows], np.where(self._last, 1.0, 1 / math.sqrt(1 - given.alpha**2))
-        lag = -given.alpha / math.sqrt(1 - given.alpha**2)
+        shape, among = (self._rows.size, stairs.shape[1]), precisions.among(self._flights)
+        weights = np.where(np.arange(self._source.size) < size, 1.0, -given.alpha) / math.sqrt(1 - given.alpha**2)
+        weights[self._at_pivot] = 1.0
         noise = stairs.by_column(1.0, given.noise)[stairs.column[stairs.shallow]] * stairs.excess[stairs.shallow]
 
         def centred(cells: np.ndarray) -> np.ndarray:
             return cells - self._span_cells @ (self._span_means @ cells) if self._span_means.nnz else cells
 
-        def gather(table: np.ndarray, here: np.ndarray, before: float) -> np.ndarray:
-            flat = table.ravel()
-            cells = here * flat[self._here]
-            cells[self._later] += before * flat[self._before]
-            return cells
+        def gather(table: np.ndarray, power: int = 1) -> np.ndarray:
+            return np.bincount(self._source, weights**power * table.ravel()[self._entered])
 
         def multiply(cells: np.ndarray) -> np.ndarray:
-            shocks = np.zeros(inside.size)
-            shocks[self._here] = now * cells
-            shocks[self._before] += lag * cells[self._later]
-            product = gather(weigh(whiten(shocks.reshape(inside.shape), whitener, inside), whitener), now, lag)
+            shocks = np.bincount(self._entered, weights * cells[self._source], math.prod(shape))
+            product = gather(among.times(shocks.reshape(shape)))
             return centred(product + self._shallow_cells @ (self._shallow @ cells / noise) if noise.size else product)
 
-        white = whiten(innovations(signal + fill, given.alpha)[self._rows], whitener, inside)
-        target = gather(weigh(rng.standard_normal(inside.shape) * inside - white, whitener), now, lag)
+        target = -gather(among.times(stairs.innovations(signal + fill, given.alpha)[self._rows], rng))
         target += self._shallow_cells @ (rng.standard_normal(noise.size) / np.sqrt(noise))
-        diagonal = gather(precisions(stairs, whitener)[self._rows], now**2, lag**2)
+        diagonal = gather(among.diagonals(), 2)
         diagonal += self._shallow_squares @ (1 / noise)
         # In these units every record counts alike towards the tolerance. A span's cells share one, so it stays centred.
         unit = 1 / np.sqrt(diagonal - centred(diagonal) + np.where(self._in_span, 0.0, diagonal))

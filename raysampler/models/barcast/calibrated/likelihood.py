@@ -5,8 +5,8 @@ The records' signals z[t], less their slow parts, are a stationary AR(1) with co
     C = sigma2 / (1 - alpha^2) (b b') * K + (l l') * ((1 - local_share) K + local_share K_local) + diag(noise),
 
 where b holds the slopes (1 for an instrument) and l the loadings, whose term is 0 between types. Such a process is the
-same backwards, so e[last] = z[last] and e[t] = (z[t] - alpha z[t+1]) / sqrt(1 - alpha^2) are independent N(0, C).
-With C = L L', a year that has the first k records needs only the first k entries of L^-1 e[t].
+same backwards. So z[pivot], and each other year's (z[t] - alpha z[u]) / sqrt(1 - alpha^2), where u is its neighbour on
+the pivot's side, are independent N(0, C). These innovations exist for just the cells inside the staircase.
 
 The state's `fill` (year, record) is added to the signal. It completes a cell with no value, and holds a cell's
 departure from the mean of its span, and minus the further noise of a shallow sample.
@@ -16,44 +16,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from raysampler.models.barcast.calibrated.parameters import Layout, Parameters
+from raysampler.models.barcast.calibrated.precisions import Precisions
+from raysampler.models.barcast.calibrated.space import Chain, SmoothSpace
 from raysampler.models.barcast.calibrated.staircase import Staircase
 from raysampler.models.barcast.kernels.memory import forget, forget_backward
-from raysampler.models.barcast.space import Space
-from raysampler.moves.gaussian import cholesky_factor, invert_factor
-
-
-def innovations(signal: np.ndarray, alpha: float) -> np.ndarray:
-    shocks = signal.copy()
-    shocks[:-1] -= alpha * signal[1:]
-    shocks[:-1] *= 1 / math.sqrt(1 - alpha**2)
-    return shocks
-
-
-def whiten(shocks: np.ndarray, whitener: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """L^-1 e for each row e, with 0 outside the staircase. `whitener` is L^-1."""
-    white = blas.dtrmm(1.0, whitener.T, shocks.T, trans_a=1).T
-    white *= inside
-    return white
-
-
-def weigh(white: np.ndarray, whitener: np.ndarray) -> np.ndarray:
-    """From whitened rows, each year's precision times its innovations."""
-    return blas.dtrmm(1.0, whitener.T, white.T).T
-
-
-def precisions(stairs: Staircase, whitener: np.ndarray) -> np.ndarray:
-    """The diagonal of each year's precision, as (year, record)."""
-    return np.cumsum(whitener**2, axis=0)[stairs.width - 1] * stairs.inside
 
 
 class Covariance(NamedTuple):
-    """C's parts by record: K, its derivative by log phi, and each type's K_local and its mixture of the two."""
+    """C's parts by record: K, its chain rule, and each type's K_local and its mixture of the two."""
 
     field: np.ndarray
-    field_change: np.ndarray
+    chain: Chain
     local: list[np.ndarray]
     shared: list[np.ndarray]
     slope: np.ndarray
@@ -61,13 +36,14 @@ class Covariance(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, stairs: Staircase, space: Space, layout: Layout) -> None:
-        self.stairs, self.space, self.layout = stairs, space.among(stairs.site), layout
+    def __init__(self, stairs: Staircase, space: SmoothSpace, layout: Layout) -> None:
+        """`space` has a place for each record."""
+        self.stairs, self.space, self.layout = stairs, space, layout
         self._blocks = [np.ix_(stairs.proxies[own], stairs.proxies[own]) for own in stairs.of_type]
 
     def covariance(self, given: Parameters, with_field: bool = True) -> Covariance:
         stairs, slope = self.stairs, self.stairs.by_column(1.0, given.slope)
-        field, change = self.space.correlation(given.phi)
+        field, chain = self.space.correlation(given.phi, given.smoothness)
         total = field * np.outer(given.variance * slope, slope) if with_field else np.zeros(field.shape)
         local = [np.exp(-phi * apart) for phi, apart in zip(given.phi_shared, stairs.distances, strict=True)]
         shared = []
@@ -75,10 +51,10 @@ class Likelihood:
             shared.append((1 - share) * field[block] + share * near)
             total[block] += shared[-1] * np.outer(given.loading[own], given.loading[own])
         total.flat[:: len(total) + 1] += stairs.by_column(given.tau2_instrumental, given.noise)
-        return Covariance(field, change, local, shared, slope, total)
+        return Covariance(field, chain, local, shared, slope, total)
 
-    def whitener(self, given: Parameters) -> np.ndarray:
-        return invert_factor(cholesky_factor(self.covariance(given).total))
+    def precisions(self, given: Parameters) -> Precisions:
+        return Precisions(self.stairs.flights, self.covariance(given).total)
 
     def slow_loadings(self, given: Parameters) -> np.ndarray:
         """(1 + type, record): what each record takes from the slow series."""
@@ -86,12 +62,15 @@ class Likelihood:
         loadings[0], loadings[1 + stairs.proxy_type, stairs.proxies] = stairs.by_column(1.0, given.slope), given.loading
         return loadings
 
-    def signal(self, given: Parameters, slow: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """The signal before `fill` is added, and the memory's carry. `slow` says whether to remove the slow parts."""
+    def signal(self, given: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The signal before `fill` is added, and the memory's carry."""
         departures = self.stairs.values - self.stairs.by_column(given.mu, given.level)
-        if slow:
-            departures -= given.slow[: len(departures)] @ self.slow_loadings(given)
         return forget(departures, self.stairs.linked, self._gain(given), given.alpha)
+
+    def shocks(self, given: Parameters, fill: np.ndarray) -> np.ndarray:
+        """The innovations of the filled signal, less its slow parts."""
+        slow = given.slow[: len(fill)] @ self.slow_loadings(given)
+        return self.stairs.innovations(self.signal(given)[0] + fill - slow, given.alpha)
 
     def _gain(self, given: Parameters) -> np.ndarray:
         return self.stairs.by_column(0.0, given.memory - given.alpha)
@@ -103,30 +82,32 @@ class Likelihood:
         """
         stairs, layout, given = self.stairs, self.layout, self.layout.unpack(position)
         alpha, kept, parts = given.alpha, 1 - given.alpha**2, self.covariance(given)
-        whitener = invert_factor(cholesky_factor(parts.total))
-        signal, carry = self.signal(given)
+        precisions, loadings, pivot = Precisions(stairs.flights, parts.total), self.slow_loadings(given), stairs.pivot
+        (signal, carry), slow = self.signal(given), given.slow[: len(fill)]
         signal += fill
-        white = whiten(innovations(signal, alpha), whitener, stairs.inside)
-        earlier, steps = np.vdot(white[:-1], white[:-1]), stairs.width[:-1].sum()
-        value = (
-            stairs.length @ np.log(np.diag(whitener)) - (earlier + white[-1] @ white[-1] + steps * math.log(kept)) / 2
-        )
+        signal -= slow @ loadings
+        shocks = stairs.innovations(signal, alpha)
+        weighed = precisions.times(shocks)
+        squares, steps = np.vdot(shocks, weighed), stairs.length.sum() - stairs.shape[1]
+        value = precisions.half_log_det() - (squares + steps * math.log(kept)) / 2
 
-        weighed, counted = weigh(white, whitener), whitener * np.sqrt(stairs.length)[:, None]
-        twice = weighed.T @ weighed - counted.T @ counted
-        weighed[:-1] *= 1 / math.sqrt(kept)
+        twice = weighed.T @ weighed - precisions.total(np.ones(len(fill)))
+        by_alpha = alpha * (steps - squares + shocks[pivot] @ weighed[pivot]) / kept
+        weighed[:pivot] *= 1 / math.sqrt(kept)
+        weighed[pivot + 1 :] *= 1 / math.sqrt(kept)
         pull = -weighed
-        pull[1:] += alpha * weighed[:-1]
-        by_gain, by_decay = forget_backward(pull, carry, stairs.linked, self._gain(given), alpha)
+        for rows, neighbours in (slice(pivot), slice(1, pivot + 1)), (slice(pivot + 1, None), slice(pivot, -1)):
+            pull[neighbours] += alpha * weighed[rows]
+            by_alpha += np.vdot(weighed[rows], signal[neighbours])
 
-        gradient = self._through_covariance(twice, -given.slow[: len(pull)].T @ pull, parts, position, given)
+        gradient = self._through_covariance(twice, -slow.T @ pull, parts, position, given)
+        layout.amplitudes(gradient)[:] = -layout.waves[: len(pull)].T @ (pull @ loadings.T)
+        by_gain, by_decay = forget_backward(pull, carry, stairs.linked, self._gain(given), alpha)
         (by_response, by_memory, by_noise), by_level = layout.own(gradient), -pull.sum(axis=0)
-        layout.amplitudes(gradient)[:] = -layout.waves[: len(pull)].T @ (pull @ self.slow_loadings(given).T)
         gradient[4], gradient[layout.levels] = by_level[stairs.kind == 0].sum(), by_level[stairs.proxies]
         by_memory[:] = by_gain[stairs.proxies]
-        by_alpha = np.vdot(weighed[:-1], signal[1:]) + alpha * (steps - earlier + 2 * gradient[1]) / kept
-        by_alpha += (by_decay - by_gain)[stairs.proxies].sum()
-        gradient[0] = by_alpha * layout.alpha_change(position[0])
+        by_alpha += 2 * alpha * gradient[1] / kept + (by_decay - by_gain)[stairs.proxies].sum()
+        gradient[0] = by_alpha * layout.width
 
         if stairs.shallow.size:
             column = stairs.column[stairs.shallow]
@@ -151,7 +132,7 @@ class Likelihood:
         by_slope, instruments = given.variance * (twice * parts.field) @ parts.slope, stairs.kind == 0
         gradient[1] = (by_slope[instruments].sum() - by_slow[0, stairs.proxies] @ given.slope) / 2
         by_slope += by_slow[0]
-        gradient[2] = given.variance * parts.slope @ (twice * parts.field_change) @ parts.slope / 2
+        by_field = twice * np.outer(given.variance / 2 * parts.slope, parts.slope)
         gradient[3] = given.tau2_instrumental * np.diag(twice)[instruments].sum() / 2
         by_noise[:] = given.noise * np.diag(twice)[stairs.proxies] / 2
         for kind, (own, block, rho) in enumerate(
@@ -161,10 +142,11 @@ class Likelihood:
             weights = twice[block]
             by_loading, by_pair = (weights * parts.shared[kind]) @ loading, weights * np.outer(loading / 2, loading)
             by_loading += by_slow[1 + kind, stairs.proxies[own]]
-            gradient[2] += (1 - share) * np.vdot(by_pair, parts.field_change[block])
+            by_field[block] += (1 - share) * by_pair
             by_types[0, kind] = -share * given.phi_shared[kind] * np.vdot(by_pair, near * stairs.distances[kind])
             by_types[1, kind] = share * np.vdot(by_pair, near - parts.shared[kind])
             by_climate, rest = by_slope[stairs.proxies[own]] / math.sqrt(given.variance), math.sqrt(1 - rho**2)
             by_response[own] = rho * by_climate + rest * by_loading
             by_types[2, kind] = loading @ (rest * by_climate - rho * by_loading) / 2
+        gradient[[2, 5]] = parts.chain(by_field) * [1, given.smoothness * (1 - given.smoothness)]
         return gradient

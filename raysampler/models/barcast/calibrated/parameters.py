@@ -12,7 +12,7 @@ POOLED = ("response", "memory", "log_variance")
 """Partly pooled within a type. A record's signal has the variance exp(log_variance), and the correlation tanh(response)
 with what its type has in common. The data fix that variance even for a lone record, so the two hardly trade off."""
 
-SCALARS = 5
+SCALARS = 6
 OF_TYPES = ("phi_shared", "local_share")
 OF_PROXIES = ("beta0", "beta1", "shared_variance", "memory", "tau2_proxy")
 
@@ -37,6 +37,7 @@ class Parameters(NamedTuple):
     phi: float
     tau2_instrumental: float
     mu: float
+    smoothness: float
     phi_shared: np.ndarray
     local_share: np.ndarray
     level: np.ndarray
@@ -61,20 +62,21 @@ class Parameters(NamedTuple):
     @classmethod
     def of(cls, draw: Draw, order: np.ndarray) -> "Parameters":
         """The reverse of `named`, where `order` is the inverse of its `rank`."""
-        alpha, sigma2, phi, tau2, mu = (float(draw[name]) for name in cls._fields[:SCALARS])
+        alpha, sigma2, phi, tau2, mu, smoothness = (float(draw[name]) for name in cls._fields[:SCALARS])
         ranges, local = (np.asarray(draw[name], float) for name in OF_TYPES)
         beta0, slope, shared, memory, noise = (np.asarray(draw[name], float)[order] for name in OF_PROXIES)
         loading = np.copysign(np.sqrt(shared), slope)
         slow = np.column_stack([draw["slow"], draw["slow_shared"]])
-        return cls(alpha, sigma2, phi, tau2, mu, ranges, local, beta0 + slope * mu, slope, loading, memory, noise, slow)
+        scalars = alpha, sigma2, phi, tau2, mu, smoothness
+        return cls(*scalars, ranges, local, beta0 + slope * mu, slope, loading, memory, noise, slow)
 
 
 class Layout:
     """Where the parameters lie in a `position`, the unconstrained vector that Hamiltonian steps move.
 
-    It holds alpha, unfolded; the logs of sigma2, phi and tau2_instrumental; mu; three numbers a type; each proxy's
-    level; for each name in POOLED, each proxy's value; the slow waves' amplitudes; and last, for each name in POOLED,
-    each type's mean.
+    It holds alpha's place in its range, from 0 to 1; the logs of sigma2, phi and tau2_instrumental; mu; the logit of
+    smoothness; three numbers a type; each proxy's level; for each name in POOLED, each proxy's value; the slow waves'
+    amplitudes; and last, for each name in POOLED, each type's mean.
     """
 
     def __init__(self, proxy_type: np.ndarray, years: int, low: float, high: float) -> None:
@@ -116,7 +118,7 @@ class Layout:
         common = sd * np.tanh(response)
         slope = common * correlation * math.sqrt((1 - alpha**2) / sigma2)
         by_proxy = position[self.levels].copy(), slope, common * np.sqrt(1 - correlation**2), memory.copy()
-        scalars = alpha, sigma2, phi, tau2, float(position[4])
+        scalars = alpha, sigma2, phi, tau2, float(position[4]), float(expit(position[5]))
         return Parameters(
             *scalars,
             np.exp(log_range),
@@ -126,9 +128,6 @@ class Layout:
             self.waves @ self.amplitudes(position),
         )
 
-    def alpha(self, unfolded: float) -> float:
-        """The line is folded onto alpha's range. Unlike a logit, that leaves no long tail when alpha is near 0."""
-        return self.low + self.width * (1 - abs(1 - float(unfolded) % 2))
-
-    def alpha_change(self, unfolded: float) -> float:
-        return self.width if unfolded % 2 < 1 else -self.width
+    def alpha(self, place: float) -> float:
+        """Trajectories bounce off the range's ends. Unlike a logit, that leaves no long tail when alpha is near 0."""
+        return self.low + self.width * float(place)

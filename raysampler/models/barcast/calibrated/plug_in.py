@@ -9,11 +9,7 @@ from raysampler.models.barcast.calibrated.parameters import Parameters
 
 def instruments_from_proxies(likelihood: Likelihood, given: Parameters, rows: np.ndarray) -> np.ndarray:
     """The regression of these instrumental observations on their year's proxy signals; NaN in a year with none."""
-    stairs, total, signal = (
-        likelihood.stairs,
-        likelihood.covariance(given).total,
-        likelihood.signal(given, slow=False)[0],
-    )
+    stairs, total, signal = likelihood.stairs, likelihood.covariance(given).total, likelihood.signal(given)[0]
     further = stairs.spread(stairs.by_column(0.0, given.noise)[stairs.column] * stairs.excess)
     predicted, years = np.full(rows.size, np.nan), stairs.year[rows]
     for year in np.unique(years):

@@ -13,6 +13,7 @@ from scipy.special import expit
 from raysampler.contract.model import State
 from raysampler.contract.priors import Beta, InverseGamma, Normal
 from raysampler.models.barcast.calibrated.parameters import POOLED, SCALARS, Layout
+from raysampler.models.barcast.calibrated.signs import guess_signs
 from raysampler.models.barcast.calibrated.staircase import Staircase
 from raysampler.models.barcast.design import Design
 from raysampler.models.barcast.priors import check_types, moments, radius
@@ -32,10 +33,10 @@ class Prior:
         self._type, place = proxy_type, np.arange(layout.size)
         positive = [stated.sigma2, stated.phi, stated.tau2_instrumental, *(each.phi_shared for each in types)]
         self._logs = np.concatenate([[1, 2, 3], layout.of_types(place)[0]])
-        shares = [*(each.local_share for each in types), *(each.correlation for each in types)]
-        self._logits = layout.of_types(place)[1:].ravel()
-        self._a, self._b = np.transpose([(each.a, each.b) for each in shares])
-        self._shape, self._scale = np.transpose([(each.shape, each.scale) for each in positive])
+        shares = [stated.smoothness, *(each.local_share for each in types), *(each.correlation for each in types)]
+        self._logits = np.append(5, layout.of_types(place)[1:])
+        self._a, self._b = _columns([(each.a, each.b) for each in shares])
+        self._shape, self._scale = _columns([(each.shape, each.scale) for each in positive])
         pools = [getattr(each, name) for name in POOLED for each in types]
         normal = [stated.mu, *(types[kind].level for kind in proxy_type), *(pool.mean for pool in pools)]
         self._normals = np.concatenate([[4], place[layout.levels], layout.means(place).ravel()])
@@ -43,7 +44,7 @@ class Prior:
         spreads = np.transpose([(pool.variance.shape, pool.variance.scale) for pool in pools])
         self._pool_shape, self._pool_scale = spreads.reshape(2, len(POOLED), -1)
         slow = [stated.slow_variance, *(each.slow_variance for each in types)]
-        self._slow_shape, self._slow_scale = np.transpose([(each.shape, each.scale) for each in slow])
+        self.slow, self.initial = np.array([(each.shape, each.scale) for each in slow]), priors.initial
         self._members = np.eye(len(types))[proxy_type]
 
     def centres(self, position: np.ndarray, signs: np.ndarray) -> np.ndarray:
@@ -95,20 +96,20 @@ class Prior:
         squares = (self.layout.own(position) - self.centres(position, signs)) ** 2 @ self._members
         return (self._pool_scale + squares / 2) / rng.gamma(self._pool_shape + self._members.sum(axis=0) / 2)
 
-    def draw_slow_variances(self, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """slow variance | rest ~ IG(shape + waves / 2, scale + sum amplitude^2 / 2), for the field and each type."""
-        amplitudes = self.layout.amplitudes(position)
-        return (self._slow_scale + (amplitudes**2).sum(axis=0) / 2) / rng.gamma(self._slow_shape + len(amplitudes) / 2)
-
     def draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         position, variances = np.zeros(self.layout.size), self._pool_scale / rng.gamma(self._pool_shape)
         position[0], position[self._logits] = rng.random(), np.log(rng.gamma(self._a) / rng.gamma(self._b))
         position[self._logs] = np.log(self._scale / rng.gamma(self._shape))
         position[self._normals], signs = rng.normal(self._mean, self._sd), rng.choice([-1.0, 1.0], self._type.size)
         self.layout.own(position)[:] = rng.normal(self.centres(position, signs), np.sqrt(variances[:, self._type]))
-        slow, amplitudes = self._slow_scale / rng.gamma(self._slow_shape), self.layout.amplitudes(position)
+        slow, amplitudes = self.slow[:, 1] / rng.gamma(self.slow[:, 0]), self.layout.amplitudes(position)
         amplitudes[:] = np.sqrt(slow) * rng.standard_normal(amplitudes.shape)
         return {"position": position, "signs": signs, "variances": variances, "slow_variances": slow}
+
+
+def _columns(rows: list[tuple[float, float]]) -> np.ndarray:
+    """Contiguous, as they are once pickled: a strided dot product rounds differently."""
+    return np.transpose(rows).copy()
 
 
 def _by_pooled(signs: np.ndarray) -> np.ndarray:
@@ -136,9 +137,11 @@ def fill_priors(stated: Priors, design: Design) -> Priors:
         chosen = {key: prior for layer in layers for key, prior in layer or () if prior is not None}
         by_type[name] = ProxyPriors(records=RecordPriors(**chosen))
     return Priors(
+        initial=stated.initial,
+        smoothness=stated.smoothness or Beta(a=2, b=2),
         mu=stated.mu or Normal(mean=means[0], sd=5 * sds[0]),
         alpha=stated.alpha,
-        slow_variance=stated.slow_variance or InverseGamma(shape=2, scale=sds[0] ** 2 / 10),
+        slow_variance=stated.slow_variance or InverseGamma(shape=1, scale=sds[0] ** 2 / 100),
         sigma2=stated.sigma2 or InverseGamma(shape=1, scale=sds[0] ** 2 / 2),
         phi=stated.phi or InverseGamma(shape=2, scale=0.5 / radius(design)),
         tau2_instrumental=stated.tau2_instrumental or InverseGamma(shape=3, scale=sds[0] ** 2 / 10),
@@ -151,26 +154,15 @@ def _pool(mean: float, sd: float, spread: float) -> Pool:
 
 
 def first_guess(design: Design, stairs: Staircase, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A rough position, each record's sign, and a rough diagonal of the likelihood's curvature.
-
-    A sign is that of the record's correlation with nearby instruments, and then with its signed neighbours too.
-    """
+    """A rough position, each record's sign, and a rough diagonal of the likelihood's curvature."""
     (means, sds), proxies, kind = moments(design.records), stairs.proxies, stairs.proxy_type
-    count = stairs.covered.sum(axis=0)
-    level = stairs.centres
-    white = (stairs.values - level) * stairs.covered
-    sd = np.sqrt((white**2).sum(axis=0) / count)
+    level, places = stairs.centres, design.places[stairs.site]
+    sd = np.sqrt((((stairs.values - level) * stairs.covered) ** 2).sum(axis=0) / stairs.covered.sum(axis=0))
     sd = np.where(sd > 0, sd, sds[stairs.kind])
-    white, covered, places = white / sd, stairs.covered.astype(float), design.places[stairs.site]
-    near = np.exp(-great_circle(places[proxies], places) / (0.25 * radius(design)))
-    near[np.arange(proxies.size), proxies] = 0.0
-    links = near * (white[:, proxies].T @ white) / (covered[:, proxies].T @ covered + 20)
-    signs = np.where(links[:, stairs.kind == 0].sum(axis=1) < 0, -1.0, 1.0)
-    for _ in range(3):
-        signs = np.where(links @ stairs.by_column(1.0, signs) < 0, -1.0, 1.0)
+    signs = guess_signs(stairs, np.exp(-great_circle(places[proxies], places) / (0.25 * radius(design))))
 
     position, curvature, own_sd = np.zeros(layout.size), np.ones(layout.size), sd[proxies]
-    position[:SCALARS] = 0.3, *np.log([0.8 * sds[0] ** 2, 0.5 / radius(design), 0.1 * sds[0] ** 2]), means[0]
+    position[:SCALARS] = 0.3, *np.log([0.8 * sds[0] ** 2, 1 / radius(design), 0.1 * sds[0] ** 2]), means[0], 0
     layout.of_types(position)[:], position[layout.levels] = [[math.log(4 / radius(design))], [0], [1.5]], level[proxies]
     own = np.array([np.full(kind.size, 0.9), np.full(kind.size, 0.3), np.log(0.85 * own_sd**2)])
     layout.own(position)[:] = own * _by_pooled(signs)
@@ -178,6 +170,7 @@ def first_guess(design: Design, stairs: Staircase, layout: Layout) -> tuple[np.n
     years = stairs.length[proxies]
     curvature[:SCALARS], layout.of_types(curvature)[:] = stairs.length.sum() / 8, np.bincount(kind, years) / 30
     curvature[0], curvature[4] = stairs.length.sum() / 2, 2 * stairs.shape[0] / sds[0] ** 2
+    curvature[5] = stairs.length[stairs.kind == 0].sum() / 30
     layout.amplitudes(curvature)[:] = np.outer(
         (layout.waves**2).sum(axis=0), [3 / sds[0] ** 2, *[3] * len(design.types)]
     )

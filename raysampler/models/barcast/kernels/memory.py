@@ -1,6 +1,6 @@
 """A record's memory: the filter between its values and its signal, and that filter's derivatives.
 
-With d the value less its level and its slow part, a year that is `linked` to the one before has
+With d the value less its level, a year that is `linked` to the one before has
 
     d[t] - memory d[t-1] = signal[t] - alpha signal[t-1],
 
