@@ -241,22 +241,31 @@ def test_weighted_trials():
     assert direct_estimates(fitted(model))["direct"][2, 1, 0] == pytest.approx(events / size)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("options", "key"),
-    [({"survey_weight": True}, "survey_weight"), ({"visits": 8}, "unit"), ({"visits": 8, "zeros": True}, "unit")],
-)
-def test_intervals_cover_with_the_key_and_not_without(options, key):
-    name, covered = "presence_mu" if "zeros" in options else "mu", {"with": [], "without": []}
-    for seed in (1, 2, 3):  # the cells of one data set are too correlated to judge by
-        case = Areal.simulate(np.random.default_rng(seed), areas=100, steps=8, regions=2, units=12_000, **options)
+def coverages(name, key, **options):
+    """Of the 90% intervals, with the key and without. The cells of one data set are too correlated to judge by."""
+    covered = np.empty((3, 2))
+    for at in range(3):
+        case = Areal.simulate(np.random.default_rng(at + 1), areas=100, steps=8, regions=2, units=12_000, **options)
         keys, truth = case.inputs.settings | case.inputs.tables, case.truth[name].to_numpy()
-        for way, model in (("with", Areal(**keys)), ("without", Areal(**keys | {key: None}))):
+        for way, model in enumerate((Areal(**keys), Areal(**keys | {key: None}))):
             draws = bare_draws(model, draws=300, chains=1, warmup=100, names=[name])[name]
             low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-            covered[way].append(((low < truth) & (truth < high))[..., 0].mean())
-    print(covered)
-    assert 0.84 < np.mean(covered["with"]) < 0.97 and np.mean(covered["without"]) < 0.8
+            covered[at, way] = ((low < truth) & (truth < high))[..., 0].mean()
+    return covered.mean(axis=0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("options", "key"), [({"survey_weight": True}, "survey_weight"), ({"visits": 8}, "unit")])
+def test_intervals_cover_with_the_key_and_not_without(options, key):
+    heeded, ignored = coverages("mu", key, **options)
+    assert 0.84 < heeded < 0.97 and ignored < 0.8
+
+
+@pytest.mark.long
+def test_weighing_down_repeated_trials_restores_most_of_the_coverage_of_presence():
+    """Not all of it: docs/surveys.md gives the shortfall."""
+    heeded, ignored = coverages("presence_mu", "unit", zeros=True, visits=8)
+    assert 0.9 - heeded < (0.9 - ignored) / 2
 
 
 def test_each_region_gets_the_scale_of_its_own_data():

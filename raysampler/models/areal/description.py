@@ -87,6 +87,10 @@ def _describe_units(survey: Survey, s: ArealSettings, measured: np.ndarray) -> l
     if rows.subject is not None:
         visits = np.unique(rows.subject, return_counts=True)[1]
         lines.append(f"unit {s.unit}: {len(visits):,} of them, each measured {visits.min()} to {visits.max()} times")
+        if s.zeros:
+            lines.append(
+                "a unit's visits share their weight in the field of presence, so changes in it are understated"
+            )
     if rows.weight is not None:
         worth = survey.rows.effective_weights(survey.cells()).sum()
         lines.append(

@@ -168,7 +168,7 @@ class Areal(RunFileModel[ArealSettings]):
     def cautions(run: xr.DataTree) -> list[str]:
         from raysampler.models.areal.results.agreement import disagreements
 
-        repeats = run["constant_data"].attrs.get("repeats")
+        repeats = str(run["constant_data"].attrs.get("repeats", ""))
         return (
             doubts(json.loads(run.attrs["settings"]), *stored_rows(run))
             + [repeats] * bool(repeats)

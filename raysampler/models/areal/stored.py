@@ -41,7 +41,8 @@ def datasets(
         size = survey.rows.size
         given, total = (sum_by(survey.cells(), each, cells) for each in (~np.isnan(size), np.nan_to_num(size)))
         constant["cell_size"] = (_CELLS, np.where(given > 0, total, np.nan).reshape(shape))
-    direct, for_mu = (method(survey.rows, survey.cells(), cells) for method in (family.direct, family.direct_for_mu))
+    by_cell = survey.rows, survey.cells(), cells
+    direct, for_mu = family.direct(*by_cell), family.direct_for_mu(*by_cell)
     for suffix, one in ({"": for_mu, "_original": direct} if for_mu else {"": direct}).items():
         constant[f"direct{suffix}"] = (_CELLS, one.mean.reshape(shape))
         constant[f"direct_se{suffix}"] = (_CELLS, one.se.reshape(shape))

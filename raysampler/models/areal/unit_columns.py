@@ -39,7 +39,7 @@ def read_unit_columns(
     if s.unit is not None:
         labels = table.labels(s.unit, missing=True)
         require(s.unit, labels == "")
-        given[s.unit] = pd.array(np.where(labels == "", None, labels), dtype="string")
+        given[s.unit] = pd.array([label or None for label in labels], dtype="string")
         subject, subjects, home = _subjects(table, s.unit, labels, rows.area, ids)
         rows = rows._replace(subject=subject)
     for name in [*filter(None, [s.survey_weight]), *s.unit_predictors]:
