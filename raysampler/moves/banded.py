@@ -23,6 +23,11 @@ class BlockBand:
         if failed:
             raise FloatingPointError("a precision matrix is not positive definite")
 
+    @property
+    def factor(self) -> np.ndarray:
+        """(entry, band): L[e + d, e] at [e, d], over the entries of the rows in their order."""
+        return self._factor.T
+
     def whiten(self, gradient: np.ndarray) -> np.ndarray:
         """L^-1 gradient."""
         return self._solve(gradient, "N")

@@ -16,7 +16,8 @@ Density = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray]]
 
 _LONGEST_STEP = 0.9
 _PATH = 2.0  # in sds, at the longest step: a little beyond the quarter turn that forgets a normal
-_STRONGEST_FORCE = 1e3  # keeps a diverging group finite; leapfrog steps are reversible under any force
+STRONGEST_FORCE = 1e3
+"""Keeps a diverging group finite. Leapfrog steps are reversible under any force."""
 
 
 def hamiltonian_step(
@@ -34,7 +35,7 @@ def hamiltonian_step(
     step = (longest * rng.uniform(0.25, 1, len(sizes)))[group, None]
 
     def kick(gradient: np.ndarray) -> np.ndarray:
-        return step * metric.whiten(gradient).clip(-_STRONGEST_FORCE, _STRONGEST_FORCE)
+        return step * metric.whiten(gradient).clip(-STRONGEST_FORCE, STRONGEST_FORCE)
 
     change, momentum = np.zeros(metric.shape), rng.standard_normal(metric.shape)
     terms, gradient = density(change, True)

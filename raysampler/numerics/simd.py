@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy import float32, int32, uint32
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import exprel, ndtr, ndtri
+from scipy.special import exprel, log_ndtr, ndtr, ndtri
 
 from raysampler.numerics.jit import inline, kernel
 from raysampler.numerics.streams import Stream, bits
@@ -34,11 +34,17 @@ def _quantile_ratio(root: np.ndarray) -> np.ndarray:
     return ndtri((1 + centred) / 2) / centred
 
 
+def _log_slope_root(x: np.ndarray) -> np.ndarray:
+    return np.exp(-(x**2 / 2 + math.log(2 * math.pi) / 2 + log_ndtr(x)) / 8)
+
+
 _CDF_END = float32(5.6)  # beyond this the distribution function rounds to 1
 _TAIL_ROOT = _fit(lambda x: ndtr(-x) ** (1 / 8), 0, float(_CDF_END), 11)
 _QUANTILE = _fit(_quantile_ratio, math.sqrt(2), math.sqrt(14.5), 11)
 _LOG = _fit(lambda x: 1 / exprel(np.log(x)), math.sqrt(0.5), math.sqrt(2), 7)
 _EXP2 = _fit(np.exp2, 0, 1, 5)
+_SLOPE_END = float32(5)
+_SLOPE_ROOT = _fit(_log_slope_root, -float(_SLOPE_END), float(_SLOPE_END), 11)
 _ROOT_HALF_BITS = float32(math.sqrt(0.5)).view(int32)
 _LOG_TWO = float32(math.log(2))
 
@@ -102,6 +108,17 @@ def normal_cdf(x: float32) -> float32:
     tail *= tail
     tail *= tail
     return tail if x < float32(0) else float32(1) - tail
+
+
+@inline
+def normal_log_slope(x: float32) -> float32:
+    """Roughly the derivative of the log distribution function, phi(x) / Phi(x): for forces, not for densities."""
+    capped = x if x < _SLOPE_END else _SLOPE_END
+    held = capped if capped > -_SLOPE_END else -_SLOPE_END  # below this it is all but a line of slope -1
+    slope = _evaluate(_SLOPE_ROOT, held)
+    slope *= slope
+    slope *= slope
+    return _multiply_add(slope, slope, held - capped)
 
 
 @inline

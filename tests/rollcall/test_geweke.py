@@ -7,8 +7,9 @@ from scipy.special import log_ndtr
 
 from raysampler.contract.model import Sweep
 from raysampler.contract.priors import Gamma
+from raysampler.models.rollcall import joint, spikes
 from raysampler.models.rollcall.collapsed import TYPICAL
-from raysampler.models.rollcall.jumps import guess, moves
+from raysampler.models.rollcall.jumps import choice, guess, moves
 from raysampler.models.rollcall.likelihood import Likelihood
 from raysampler.models.rollcall.priors import conditionals, dynamic, stick_breaking
 from raysampler.models.rollcall.sweep import Sampler
@@ -45,7 +46,10 @@ def scores(prior, identify="align", chains=150, sweeps=12, steps=Sampler.sweep, 
     cast = np.flatnonzero(votes.signs)
     member, rollcall = votes.pair(cast)
 
-    typical = dict(zip(TYPICAL, sampler.collapsed.rows(sampler.draw_prior(np.random.default_rng(9))), strict=True))
+    some = sampler.draw_prior(np.random.default_rng(9)) | {"b": np.ones(design.features, bool)}
+    typical = dict(zip(TYPICAL, sampler.collapsed.rows(some), strict=True)) | {joint.STEP: np.array(0.3)}
+    if sampler.joint:
+        sampler.joint.path = 1.5  # so few votes would otherwise take no joint step
 
     def means(state):
         products = sampler.loadings(state)[member] * state["x"][rollcall]
@@ -176,8 +180,8 @@ def collapsed(sampler, state, sweep):
     """Alone, so that no exact step mends what they break; and repeated, so that a wrong likelihood has time to tell."""
     for repeat in range(3):
         again = Sweep(sweep.key("repeat"), 0, repeat)
-        sampler.collapsed.move_rollcalls(state, again)
-        sampler.collapsed.move_members(state, again)
+        for by_member in (False, True):
+            sampler.collapsed.move(state, again, by_member)
 
 
 QUICK = [("mksbp", "align"), ("car", "align")]
@@ -194,10 +198,15 @@ def test_hamiltonian_steps_keep_the_joint_distribution(prior, identify):
     assert not failures(scores(prior, identify, 150, 2, collapsed, hamiltonian_period=1))
 
 
+def everything(sampler, state, sweep):
+    sampler.jump_period, sampler.jumps.staged_share = 2, 0
+    sampler.sweep(state, sweep)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("prior", ["mksbp", "graphical", "dynamic"])
-def test_sweeps_with_hamiltonian_steps_keep_the_joint_distribution(prior):
-    assert not failures(scores(prior, sweeps=8, hamiltonian_period=1))
+def test_sweeps_with_every_collapsed_step_and_jumps_keep_the_joint_distribution(prior):
+    assert not failures(scores(prior, "align", 100, 6, everything, hamiltonian_period=1))
 
 
 def test_hamiltonian_steps_under_too_weak_a_prior_fail(monkeypatch):
@@ -208,10 +217,68 @@ def test_hamiltonian_steps_under_too_weak_a_prior_fail(monkeypatch):
 
 def test_hamiltonian_steps_that_accept_without_the_votes_fail(monkeypatch):
     right = Likelihood.slopes
-    monkeypatch.setattr(
-        Likelihood, "slopes", lambda self, rows, factors, sweep, logs: right(self, rows, factors, sweep)
-    )
+    monkeypatch.setattr(Likelihood, "slopes", lambda self, rows, sweep, logs: right(self, rows, sweep))
     assert failures(scores("independent", "align", 150, 2, collapsed, hamiltonian_period=1))
+
+
+def switching(sampler, state, sweep):
+    collapsed = sampler.collapsed
+    for repeat in range(4):
+        side = collapsed.side(state, collapsed.rows(state, np.flatnonzero(state["b"])), repeat % 2 == 1, opened=True)
+        if side.opened:
+            information = side.information(collapsed.typical(state), side.rows, sweep)
+            spikes.switch_effects(side, information, Sweep(sweep.key("repeat"), 0, repeat))
+
+
+def step_scores(steps, prior, identify="align", draws=300):
+    return scores(prior, identify, draws, 1, steps, paired_z, hamiltonian_period=1, member_effects=True)
+
+
+def long(*cases):
+    return [pytest.param(*case, marks=pytest.mark.long) for case in cases]
+
+
+LINEAGES = [("mksbp", "align"), *long(("mksbp", "triangular"), ("independent", "align"), ("dynamic", "align"))]
+
+
+@pytest.mark.parametrize("prior, identify", LINEAGES + long(("ksbp", "align"), ("car_regression", "align")))
+def test_switches_of_the_effects_keep_the_joint_distribution(prior, identify):
+    assert not failures(step_scores(switching, prior, identify))
+
+
+def test_switches_that_drop_the_slabs_constant_fail(monkeypatch):
+    right = spikes.log_slab_odds
+    monkeypatch.setattr(spikes, "log_slab_odds", lambda *given: right(*given) - np.log(2 * np.pi) / 2)
+    assert failures(step_scores(switching, "mksbp", draws=100))
+
+
+def together(sampler, state, sweep):
+    for repeat in range(2):
+        sampler.joint.move(state, Sweep(sweep.key("repeat"), 0, repeat + 1))
+
+
+@pytest.mark.parametrize("prior, identify", LINEAGES)
+def test_joint_steps_keep_the_joint_distribution(prior, identify):
+    assert not failures(step_scores(together, prior, identify))
+
+
+def test_joint_steps_that_accept_without_the_votes_fail(monkeypatch):
+    right = Likelihood.logs
+    monkeypatch.setattr(Likelihood, "logs", lambda *given: 0 * right(*given))
+    assert failures(step_scores(together, "mksbp"))
+
+
+@pytest.mark.long
+def test_joint_steps_whose_frame_is_drawn_too_wide_fail(monkeypatch):
+    right = joint._Frame.__init__
+
+    def widened(frame, votes, typical, rows, rng):
+        right(frame, votes, typical, rows, rng)
+        if frame.turns:
+            frame._auxiliary += frame._gap(rows)
+
+    monkeypatch.setattr(joint._Frame, "__init__", widened)
+    assert failures(step_scores(together, "mksbp"))
 
 
 def jumping(sampler, state, sweep):
@@ -242,12 +309,25 @@ def jump_scores(prior, draws=1000):
     return scores(prior, "align", draws, 1, jumping, paired_z, **keys)
 
 
-@pytest.mark.parametrize(
-    "prior",
-    ["independent", *(pytest.param(one, marks=pytest.mark.long) for one in ("mksbp", "dynamic", "car", "ksbp"))],
-)
+JUMPING = ("independent", "mksbp", "dynamic", "car", "graphical", "ksbp")
+
+
+@pytest.mark.parametrize("prior", ["independent", *long(*zip(JUMPING[1:]))])
 def test_jumps_keep_the_joint_distribution(prior):
     assert not failures(jump_scores(prior, 700))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("prior", JUMPING)
+def test_jumps_that_ignore_the_chance_of_their_pick_fail(prior, monkeypatch):
+    monkeypatch.setattr(choice, "log_chance", lambda *_: 0.0)
+    assert failures(jump_scores(prior, 700))
+
+
+@pytest.mark.long
+def test_jumps_that_ignore_the_buffets_odds_fail(monkeypatch):
+    monkeypatch.setattr(moves, "_log_odds", lambda state: (np.zeros((~state["b"]).sum()), np.log((~state["b"]).sum())))
+    assert failures(jump_scores("independent", 300))
 
 
 @pytest.mark.long

@@ -8,9 +8,11 @@ from scipy.stats import norm
 from raysampler.contract.model import Sweep
 from raysampler.models.rollcall import Rollcall
 from raysampler.models.rollcall.derived import mean_utilities
+from raysampler.models.rollcall.jumps import choice
 from raysampler.models.rollcall.start import _mixed
-from raysampler.testing import check_model
+from raysampler.testing import LIMIT, check_model
 from tests.rollcall import small
+from tests.rollcall.dense import errors_from
 
 
 def test_a_stages_weight_is_the_ratio_of_densities_times_the_jacobian():
@@ -36,6 +38,24 @@ def test_a_stages_weight_is_the_ratio_of_densities_times_the_jacobian():
     back, same = carried(after, adding=False)
     assert weight == pytest.approx(expected, abs=1e-3) and same == pytest.approx(weight, abs=1e-3)
     assert back == pytest.approx(before, abs=1e-4) and abs(after - before).max() > 0.5
+
+
+@pytest.mark.parametrize("prior", ["independent", "mksbp"])
+def test_picks_have_the_chance_that_is_claimed(prior):
+    """A statistic of the picked feature, by picking, and by weighting uniform picks after a uniform turn."""
+    sampler, rng = small.model(prior, features=3)._sampler, np.random.default_rng(0)
+    state, picked, weighted = sampler.draw_prior(rng) | {"b": np.ones(3, bool)}, [], []
+    state["x"][:] = np.linalg.qr(state["x"])[0] * [3.0, 3.6, 4.2]
+    for _ in range(1000):
+        k = choice.pick(sampler.prior, state, rng)
+        picked.append([1, (state["x"][:, k] ** 2).sum() - 13])
+        choice.forget(sampler.prior, state, rng)
+        k = int(rng.integers(3))
+        weighted.append(
+            3 * np.exp(choice.log_chance(sampler.prior, state, k)) * np.array([1, (state["x"][:, k] ** 2).sum() - 13])
+        )
+    assert (errors_from(np.subtract(weighted, picked), 0) < LIMIT).all()
+    assert errors_from(picked, (3.0**2 + 3.6**2 + 4.2**2) / 3 - 13)[1] > 2 * LIMIT  # as if picks were blind
 
 
 @pytest.mark.parametrize("prior", ["independent", pytest.param("mksbp", marks=pytest.mark.long)])

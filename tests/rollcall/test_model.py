@@ -172,9 +172,8 @@ def test_steps_report_their_acceptance_and_use_no_key_twice(prior, identify, mon
     totals, constrained = meter.totals(), {"members", "mu"} if identify == "triangular" else set()
     assert list(totals)[:4] == ["roll calls", "members' evidence", "beta", "members"] and "other" not in totals
     rates = {name: step.accepted / step.proposed for name, step in totals.items() if step.proposed}
-    assert set(rates) == ({"roll calls", "sticks", "roll calls, collapsed", "members, collapsed"} | constrained) & set(
-        totals
-    )
+    collapsed = {"roll calls, collapsed", "members, collapsed", "alpha switches", "beta switches"}
+    assert set(rates) == ({"roll calls", "sticks"} | collapsed | constrained) & set(totals)
     assert all(0 < rate < 1 for rate in rates.values())
     assert totals["roll calls"].proposed == 100 * 12
 

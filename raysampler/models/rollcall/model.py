@@ -27,6 +27,7 @@ from raysampler.models.rollcall.priors.dynamic import Dynamic
 from raysampler.models.rollcall.priors.independent import Independent
 from raysampler.models.rollcall.priors.neighbours import Car, Graphical
 from raysampler.models.rollcall.priors.stick_breaking import Ksbp, Mksbp
+from raysampler.models.rollcall.rivals import Contest
 from raysampler.models.rollcall.settings import ON_GRAPH, ON_POINTS, OVER_TIME, RollcallSettings
 from raysampler.models.rollcall.start import count_features, start_state
 from raysampler.models.rollcall.sweep import Sampler
@@ -188,7 +189,12 @@ class Rollcall(RunFileModel[RollcallSettings]):
     def start(self, sweep: Sweep) -> State:
         if self._start_features is None:  # the same for every chain
             self._start_features = count_features(self._design, self._axes, sweep.threads)
-        return start_state(self._sampler, self._axes, self._start_features, sweep)
+        sampler, count, contest = self._sampler, self._start_features, None
+        # A needless feature would begin where it fits the noise best, and hardly be dropped. The pilot's are needed.
+        needed = count == 2 or (count > 2 and self.inputs.settings.get("start_features") is None)
+        if needed and sampler.hamiltonian_period and self._votes.many and not self._design.triangular:
+            contest = Contest(sampler.collapsed, count, self._parent, self._prior_name in OVER_TIME, sweep)
+        return start_state(sampler, self._axes, count, sweep, contest=contest)
 
     def sweep(self, state: State, sweep: Sweep) -> None:
         self._sampler.sweep(state, sweep)
@@ -301,7 +307,7 @@ class Rollcall(RunFileModel[RollcallSettings]):
 
     @classmethod
     def calibration_case(cls, rng: np.random.Generator) -> tuple[Self, Draw]:
-        """Four years of few votes, tight priors and every move in every sweep, so that b, signs and the lag mix."""
+        """Four years of few votes, tight priors and every move taken often, so that b, signs and the lag mix."""
         members = simulation.seat_members(rng, 5, 4)
         priors = {name: {"shape": 4, "rate": 4} for name in ("lambda_alpha", "lambda_beta")}
         priors |= {"sigma2_eta": {"shape": 4, "scale": 1}}
@@ -311,6 +317,9 @@ class Rollcall(RunFileModel[RollcallSettings]):
         state = cls(votes=simulation.cast_votes(rng, members, blank), **keys)._sampler.draw_prior(rng)
         model = cls(votes=simulation.cast_votes(rng, members, {**state, "y": state["y"] * state["b"]}), **keys)
         model._sampler.structure_period = model._sampler.switch_period = 1
+        if model._sampler.joint:
+            model._sampler.joint.path = 1.2  # so few votes would otherwise take no joint step
+        model._sampler.jump_period = 50
         model._also_judged = ("ar", "sigma2_eta")
         names = [name for name, variable in model.variables().items() if variable.identified and not variable.optional]
         draw = model.record(state, Sweep(0, 0, 0), names)

@@ -1,6 +1,7 @@
 """Where chains start, and with how many features on."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -8,7 +9,9 @@ from scipy.special import log_ndtr
 from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.axes import Axes, principal_axes
 from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.joint import FIRST_STEP, STEP
 from raysampler.models.rollcall.priors.independent import Independent
+from raysampler.models.rollcall.rivals import Contest
 from raysampler.models.rollcall.settings import Priors
 from raysampler.models.rollcall.sweep import Sampler
 
@@ -18,26 +21,37 @@ _PILOT_SHARE, _PILOT_MOST = 0.1, 200_000
 _PILOT_LEAST = 200
 
 
-def start_state(sampler: Sampler, axes: Axes, count: int, sweep: Sweep, mixed: bool = True) -> State:
-    """The first `count` features on, and y scattered widely about the votes' principal axes, or `mixed` ones."""
+def start_state(
+    sampler: Sampler, axes: Axes, count: int, sweep: Sweep, mixed: bool = True, contest: Contest | None = None
+) -> State:
+    """The first `count` features on, and y scattered widely about the votes' principal axes, or `mixed` ones.
+
+    A `contest` between many such starts replaces those features.
+    """
     design, rng = sampler.design, sweep.rng("start")
     y = (_mixed(axes.members, rng) if mixed else axes.members)[:, : design.features]
     y = y * rng.uniform(0.7, 1.4, design.features) + rng.normal(0, 0.3, y.shape)
     if design.triangular:
         _make_triangular(design, y, count)
+    if winner := contest and contest.run(partial(_rival, axes, count, rng), axes.members[:, :count], rng):
+        y[:, :count] = winner.members[:, :-2]
     state = sampler.prior.start(y, rng)
     state["b"] = np.arange(design.features) < count
     state["bloc"] = axes.bloc.copy()
     state["sticks"] = np.full(design.features, count / (count + 1))
     state["x"] = np.full((design.votes.rollcalls, design.features), not sampler.factors, np.float32)
     state["alpha"], state["beta"] = np.zeros(design.votes.rollcalls), np.zeros(design.votes.members)
+    if winner:
+        state["x"][:, :count], state["alpha"][:] = winner.rollcalls[:, :-2], winner.rollcalls[:, -1]
+        state["beta"][:] = winner.members[:, -2]
     state |= {"pi_alpha": np.array(0.1), "lambda_alpha": np.array(0.3)}
     state |= {"pi_beta": np.array(0.5), "lambda_beta": np.array(10.0)}
     seed = int(rng.integers(2**63))
     for index in range(_SETTLING_PASSES):  # x must fit y before y is updated
         sampler.draw_rollcalls(state, Sweep(seed, 0, index, threads=sweep.threads))
     if sampler.hamiltonian_period:
-        sampler.collapsed.learn(state, afresh=True)
+        sampler.collapsed.learn(state)
+        state[STEP] = np.array(FIRST_STEP)
     return state
 
 
@@ -52,6 +66,14 @@ def _mixed(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     weights[:, 0] = np.arange(len(sizes)) == 0
     blends = scores @ weights
     return blends * sizes / np.linalg.norm(blends, axis=0).clip(1e-100)
+
+
+def _rival(axes: Axes, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Half of the time each bloc has its own blend, since few roll calls say how one's features match the other's."""
+    y = _mixed(axes.members, rng)
+    if rng.random() < 0.5:
+        y = np.where(axes.bloc[:, None] == 0, y, _mixed(axes.members, rng))
+    return y[:, :count] + rng.normal(0, 0.3, (len(y), count))
 
 
 def _make_triangular(design: Design, y: np.ndarray, count: int) -> None:

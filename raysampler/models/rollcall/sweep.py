@@ -9,6 +9,7 @@ from scipy.special import expit
 from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.collapsed import TYPICAL, Collapsed
 from raysampler.models.rollcall.data.design import Design
+from raysampler.models.rollcall.joint import STEP, Joint
 from raysampler.models.rollcall.jumps.moves import Jumps
 from raysampler.models.rollcall.kernels.arrays import Evidence, Rows
 from raysampler.models.rollcall.kernels.blocs import DIRECTIONS
@@ -38,6 +39,7 @@ class Sampler:
     def __init__(self, prior: MemberPrior, factors: bool = True, hamiltonian_period: int = 0) -> None:
         self.prior, self.factors, self.hamiltonian_period = prior, factors, hamiltonian_period
         self.collapsed = Collapsed(prior, factors)
+        self.joint = Joint(self.collapsed) if prior.along_lineages else None
         self.jumps = (
             Jumps(self.collapsed) if factors and prior.design.features > 1 and not prior.design.triangular else None
         )
@@ -67,9 +69,13 @@ class Sampler:
         """Those with the utilities integrated out."""
         if sweep.index % self.hamiltonian_period == 0:
             if sweep.adapting:
-                sweep.step("typical fit", self.collapsed.learn, state)
-            sweep.step("roll calls, collapsed", self.collapsed.move_rollcalls, state, sweep)
-            sweep.step("members, collapsed", self.collapsed.move_members, state, sweep)
+                sweep.step(
+                    "typical fit", self.collapsed.learn, state, 0.25 if 2 * sweep.index <= sweep.warmup else 0.04
+                )
+            for name, by_member in (("roll calls, collapsed", False), ("members, collapsed", True)):
+                sweep.step(name, self.collapsed.move, state, sweep, by_member, switch=True)
+            if self.joint and self.joint.path and STEP in state:
+                sweep.step("both, collapsed", self.joint.move, state, sweep)
         if self.jumps and sweep.index in self.searches and 2 * sweep.index <= sweep.warmup:
             sweep.step("feature search", self.jumps.search, state, sweep)
         if self.jumps and sweep.index % self.jump_period == 0 and not sweep.adapting:

@@ -15,6 +15,7 @@ from raysampler.models.rollcall.settings import Priors
 _BLOCK_MEMBERS = 256
 _TILE_CELLS = 40_000  # a tile of float32 then fits a core's second-level cache
 _LEAST_TILE_ROWS = 32
+_MANY_VOTES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,16 @@ class Votes:
     def cast(self) -> np.ndarray:
         """The number of each member's yeas and nays."""
         return np.concatenate([np.count_nonzero(signs, axis=0) for _, _, signs in self.by_year()])
+
+    @cached_property
+    def depth(self) -> float:
+        """The votes cast for each member or roll call."""
+        return float(self.cast.sum() / (self.members + self.rollcalls))
+
+    @property
+    def many(self) -> bool:
+        """Whether each side pins the other down closely enough to trap or slow a chain."""
+        return self.depth > _MANY_VOTES
 
     @cached_property
     def tiles(self) -> Tiles:

@@ -35,7 +35,7 @@ class Fit:
             rows = self._rows(self.mode)
             information = self.likelihood.information(rows, self.factors, sweep)
             self.blocks = information * self.free[:, None] * self.free[:, :, None] + np.diag(self.prior)
-            gradient = self.free * (self.likelihood.slopes(rows, self.factors, sweep)[1] - self.prior * self.mode)
+            gradient = self.free * (self.likelihood.slopes(rows, sweep)[1][:, :-1] - self.prior * self.mode)
             self.mode += _solve(self.blocks, gradient)
         self.upper = np.linalg.cholesky(self.blocks).mT
 
@@ -64,7 +64,7 @@ class Fit:
     def log_density(self, place: np.ndarray) -> float:
         """Of the votes and the places together. An alpha on its spike adds the same constant to every fit."""
         values = self._values(place)
-        log_lik = self.likelihood.slopes(self._rows(values), self.factors, self.sweep, True)[0].sum()
+        log_lik = self.likelihood.logs(self._rows(values), self.sweep).sum()
         log_prior = (len(values) * np.log(self.prior / (2 * math.pi)).sum() - (values**2 @ self.prior).sum()) / 2
         return float(log_lik + log_prior - np.log(np.einsum("jaa->ja", self.upper)).sum())
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from raysampler.contract.model import State, Sweep
 from raysampler.models.rollcall.collapsed import Collapsed
+from raysampler.models.rollcall.kernels.arrays import Rows
 from raysampler.models.rollcall.priors.conditionals import Autoregression
 
 _POWER_STEPS = 6
@@ -30,10 +31,12 @@ class Guess:
         size, rollcalls, members = np.linalg.norm(self.mean), collapsed.by_rollcall, collapsed.by_member
         for _ in range(_POWER_STEPS):
             y = self.mean * size / (np.linalg.norm(self.mean) or 1)
-            x = rollcalls.slopes(rows, y, sweep)[1] / (1 + rollcalls.information(rows, y, sweep)[:, 0])
+            x = rollcalls.slopes(_widened(rows, y, 0), sweep)[1][:, -1:] / (
+                1 + rollcalls.information(rows, y, sweep)[:, 0]
+            )
             self.information = members.information(rows, x, sweep)[:, 0]
             self.factor = prior.factor(self.information[..., None].copy())
-            pull = members.slopes(rows, x, sweep)[1] - self.information * self.centre
+            pull = members.slopes(_widened(rows, 0, x), sweep)[1][:, -1:] - self.information * self.centre
             self.mean = self.centre + self.factor.colour(self.factor.whiten(pull))
 
     def draw(self, rng: np.random.Generator, blind: np.ndarray) -> np.ndarray:
@@ -49,3 +52,9 @@ class Guess:
         fitted = self.factor.half_log_determinant() - energy / 2
         blind = (np.log(prior.precision).sum() - prior.energy(y - self.centre)) / 2
         return float(np.logaddexp(math.log(_BLIND), math.log(1 - _BLIND) + fitted - blind))
+
+
+def _widened(rows: Rows, y: np.ndarray | float, x: np.ndarray | float) -> Rows:
+    """With one more column on each side."""
+    pairs = zip(rows, (y, x), strict=True)
+    return Rows(*(np.hstack([own, np.full((len(own), 1), column, own.dtype)]) for own, column in pairs))

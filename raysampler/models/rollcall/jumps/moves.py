@@ -47,16 +47,21 @@ class Jumps:
         self._jump(state, (_ADD, _DROP, _SWAP)[rng.integers(3)], rng.random() < self.staged_share, rng, sweep)
 
     def search(self, state: State, sweep: Sweep) -> None:
-        """For the warm-up alone: each kind in turn, until refused. A removal that came close is tried in stages."""
+        """For the warm-up alone: each kind in turn, until refused. A removal that came close is tried in stages.
+
+        Removals get more tries, most of all once one has been made: a pick may miss the weakest feature, and a path's
+        weight is noisy. A try in stages counts twice.
+        """
         rng, votes = sweep.rng("jump search"), self.prior.design.votes
         for kind in (_ADD, _ADD, _DROP, _SWAP):
-            for _ in range(len(state["b"])):
-                margin = self._jump(state, kind, False, rng, sweep)
+            tries, made = 2 if kind == _DROP else 1, 0
+            while tries > 0 and made < len(state["b"]):
+                margin, tries = self._jump(state, kind, False, rng, sweep), tries - 1
                 if kind == _DROP and -_CLOSE * (votes.members + votes.rollcalls) < margin <= 0:
-                    margin = self._jump(state, kind, True, rng, sweep)
-                if not margin > 0:
-                    break
-                self.collapsed.learn(state, afresh=True)
+                    margin, tries = self._jump(state, kind, True, rng, sweep), tries - 1
+                if margin > 0:
+                    self.collapsed.learn(state)
+                    tries, made = 5 if kind == _DROP else 1, made + 1
 
     def _jump(self, state: State, kind: str, staged: bool, rng: np.random.Generator, sweep: Sweep) -> float:
         """Returns the log of the ratio over a uniform, which is positive if the jump was made."""
@@ -126,8 +131,8 @@ class Jumps:
         """The feature's scale and both Hamiltonian steps, at one stage. A removal takes them in the reverse order."""
         own = Sweep(int(rng.integers(2**63)), 0, 0, threads=sweep.threads)
         steps = [
-            partial(self.collapsed.move_members, state, own),
-            partial(self.collapsed.move_rollcalls, state, own, {k: precision}),
+            partial(self.collapsed.move, state, own, by_member=True),
+            partial(self.collapsed.move, state, own, by_member=False, narrowed={k: precision}),
             partial(self.collapsed.move_scales, state, np.array([k]), own, precision),
         ]
         for step in steps if adding else reversed(steps):

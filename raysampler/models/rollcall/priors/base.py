@@ -27,6 +27,8 @@ class MemberPrior(ABC):
     """The state's arrays that scale with y. Their last axis is the feature."""
     isotropic: ClassVar[bool] = False
     """Whether the prior is unchanged when the features of those arrays are rotated."""
+    along_lineages: ClassVar[bool] = False
+    """Whether y can move alone, under a `conditional` that is an autoregression."""
 
     def __init__(self, design: Design) -> None:
         self.design = design

@@ -2,12 +2,27 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from raysampler.contract.model import State
 from raysampler.moves.banded import BlockBand
+
+
+class Band(NamedTuple):
+    """A precision that ties each (row, feature) to that feature of the row before, with rows taken in `order`."""
+
+    diagonal: np.ndarray
+    links: np.ndarray
+    order: np.ndarray
+
+    def untied(self, parity: int) -> np.ndarray:
+        """A mask of rows, no two of which are tied: every other one, and those with no ties."""
+        tied, mask = np.count_nonzero(self.links[self.order], axis=1) > 0, np.empty(len(self.order), bool)
+        mask[self.order] = (np.arange(len(tied)) % 2 == parity) | ~(tied | np.append(tied[1:], False))
+        return mask
 
 
 class Conditional(ABC):
@@ -21,6 +36,11 @@ class Conditional(ABC):
     sums: sparse.csr_array | None = None
     """A row of ones for each set of units whose changes must sum to zero."""
 
+    @cached_property
+    def band(self) -> Band | None:
+        """The precision, if it has that form and each member is a unit."""
+        return None
+
     @abstractmethod
     def gradient(self, change: np.ndarray | float) -> np.ndarray:
         """Of the log prior, after the change."""
@@ -31,6 +51,28 @@ class Conditional(ABC):
 
     def apply(self, state: State, change: np.ndarray) -> None:
         state["y"][:, self.features] += change if self.unit is None else change[self.unit]
+
+
+class Spherical(Conditional):
+    """The roll calls' prior, which moves x and not y: each feature is N(0, 1 / its precision)."""
+
+    def __init__(self, features: np.ndarray, x: np.ndarray, precision: np.ndarray) -> None:
+        self.features, self.group = features, np.arange(len(x))
+        self.x, self.precision = x.take(features, axis=1).astype(float), np.tile(precision, (len(x), 1))
+
+    @cached_property
+    def band(self) -> Band:
+        return Band(self.precision, np.zeros_like(self.x), self.group)
+
+    def gradient(self, change: np.ndarray | float) -> np.ndarray:
+        return -self.precision * (self.x + change)
+
+    def factor(self, blocks: np.ndarray) -> BlockBand:
+        np.einsum("rww->rw", blocks)[:, : len(self.features)] += self.precision
+        return BlockBand(blocks)
+
+    def apply(self, state: State, change: np.ndarray) -> None:
+        state["x"][:, self.features] += change
 
 
 class Lineages:
@@ -70,15 +112,21 @@ class Autoregression(Conditional):
         gradient[self._earlier] -= self.ar * gradient[self._later]
         return gradient
 
+    @cached_property
+    def band(self) -> Band:
+        links, steps = np.zeros(self.deviation.shape), self.precision[self._later]
+        diagonal = links + self.precision
+        diagonal[self._earlier] += self.ar**2 * steps
+        links[self._later] = -self.ar * steps
+        return Band(diagonal, links, self.lineages.order)
+
     def factor(self, blocks: np.ndarray) -> BlockBand:
         """The precision is exact."""
-        diagonal = np.einsum("rww->rw", blocks)[:, : len(self.features)]
-        diagonal += self.precision
+        np.einsum("rww->rw", blocks)[:, : len(self.features)] += self.band.diagonal
         if not len(self._later):
             return BlockBand(blocks)
-        diagonal[self._earlier] += self.ar**2 * self.precision[self._later]
         links = np.zeros(blocks.shape[:2])
-        links[self._later, : len(self.features)] = -self.ar * self.precision[self._later]
+        links[:, : len(self.features)] = self.band.links
         return BlockBand(blocks, links, self.lineages.order)
 
 

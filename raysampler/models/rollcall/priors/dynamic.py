@@ -18,7 +18,7 @@ from raysampler.numerics.streams import stream
 class Dynamic(MemberPrior):
     stored = {"step_variance": ()}
     scaled = ("y", "mu")
-    isotropic = True
+    isotropic = along_lineages = True
 
     def __init__(self, design: Design, previous: np.ndarray) -> None:
         """`previous` is the same legislator's last year served, or -1. A step over g years has g times the variance."""

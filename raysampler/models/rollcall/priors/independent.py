@@ -15,7 +15,7 @@ from raysampler.moves.gaussian import draw_normals
 class Independent(MemberPrior):
     stored = {"precision": ()}
     scaled = ("y", "mu")
-    isotropic = True
+    isotropic = along_lineages = True
 
     @cached_property
     def _lineages(self) -> Lineages:

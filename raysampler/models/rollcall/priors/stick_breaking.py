@@ -155,7 +155,7 @@ class Ksbp(_StickBreaking):
 
 class Mksbp(_StickBreaking):
     stored = {"gamma_u": (), "gamma_w": (), "sigma2_eta": (), "ar": ("feature",), "phi": ("feature",)}
-    timed = True
+    timed = along_lineages = True
 
     @cached_property
     def _alternate_years(self) -> list[np.ndarray]:
