@@ -22,7 +22,7 @@ if [ $# = 0 ]; then
   for case in "$shared"/cases/*; do
     [ -z "$(judge_of "$case")" ] || set -- "$@" "cases/$(basename "$case")"
   done
-  set -- "$@" acceptance/{areal_glasgow,rollcall_court}
+  set -- "$@" acceptance/{areal_glasgow,areal_zeros,rollcall_court}
   python "$shared/tools/check_inputs" "$shared/acceptance/inputs"
 fi
 for name in "$@"; do
