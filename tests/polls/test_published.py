@@ -105,6 +105,36 @@ def test_a_size_that_cannot_be_a_count_is_refused(read, size):
         read(f"unit,date,n,support|N,2020-10-12,{size},47|S,2020-10-13,987,55")
 
 
+def sized(*pairs):
+    return "date,n,support" + "".join(f"|2020-10-1{day},{n},{result}" for day, (n, result) in enumerate(pairs))
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        [(7, 47), (987, 55), (640, 51)],
+        [(3, 67), (8, 37.5), (5, 40)],
+        [(3.5, 47), (56.123, 55), (812.4, 51)],
+        [(3.5, 47), (12.5, 55), (40, 51)],
+    ],
+)
+def test_a_tiny_sample_is_read_and_reported(read, pairs):
+    model = read(sized(*pairs), {})
+    assert sizes(Polls.from_inputs(model.inputs)) == [n for n, _ in pairs] and "is under 10" in said(model)
+
+
+@pytest.mark.parametrize("column", [(3, 4, 3), (3.1, 2.5, 4), (3.0987, 2.5311, 11.5402), (1.502, 12.5, 987)])
+def test_margins_of_error_and_thousands_are_no_tiny_samples(read, column):
+    with pytest.raises(InputError, match="line 2.*no sample size"):
+        read(sized(*zip(column, (47, 55, 45), strict=True)), {})
+
+
+def test_a_mean_of_tiny_samples_is_read_again(read):
+    rows = "2020-10-01,A,LV,3,67|2020-10-01,A,LV,4,50|2020-10-02,A,LV,900,47"
+    model = read(f"date,pollster,who,n,support|{rows}", {}, **CHOICE)
+    assert sizes(Polls.from_inputs(model.inputs)) == [3.5, 900]
+
+
 @pytest.mark.parametrize("sign, share, why", [("%", 0.008, "the file marks them"), ("", 0.8, "none exceeds 1")])
 def test_small_percentages_are_known_by_their_sign(read, sign, share, why):
     model = read(f"date,n,support|2020-10-12,900,0.8{sign}|2020-10-13,900,0.7{sign}", {})
@@ -143,10 +173,17 @@ def test_one_row_a_poll(read):
     assert sizes(read(PUBLISHED, **COLUMNS, **CHOICE, default_n=250))[2] == 250
 
 
-def test_questions_with_different_parties_are_not_averaged(read):
-    rows = "|".join(f"2020-10-01,Acme,LV,900,{shares}" for shares in ("52,48,", "46,43,9", "44,43,11"))
+@pytest.mark.parametrize("unasked", ["", 0])
+def test_questions_with_different_parties_are_not_averaged(read, unasked):
+    rows = "|".join(f"2020-10-01,Acme,LV,900,{shares}" for shares in (f"52,48,{unasked}", "46,43,9", "44,43,11"))
     model = read(f"date,pollster,who,n,A,B,C|{rows}", {}, support=["A", "B", "C"], **CHOICE)
     assert Polls.from_inputs(model.inputs)._data.polls.share[0] == pytest.approx([0.45, 0.43, 0.1, 0.02])
+
+
+@pytest.mark.parametrize("other, share", [(44, 0.44), (1, 0.005)])
+def test_a_tied_zero_is_averaged_only_where_rounding_explains_it(read, other, share):
+    model = read(f"date,pollster,who,n,support|2020-10-01,A,LV,900,0%|2020-10-01,A,LV,900,{other}%", {}, **CHOICE)
+    assert model._data.polls.share == pytest.approx([share]) and ("not asked" in said(model)) == (other == 44)
 
 
 def test_a_party_that_is_large_elsewhere_may_be_zero_in_a_unit(read):

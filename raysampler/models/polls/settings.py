@@ -11,7 +11,6 @@ from raysampler.readers.ids import header_key
 from raysampler.settings import Section
 
 OTHER = "other"  # the last party: all that the named ones leave
-SMALLEST_SAMPLE = 10
 MOST_SEATS = 100_000
 
 
@@ -75,7 +74,7 @@ class PollsSettings(ModelSettings):
     opponent: str | None = None
     shares: Literal["fraction", "percent"] | None = None
     n: str = "n"
-    default_n: float | None = Field(default=None, ge=SMALLEST_SAMPLE)
+    default_n: float | None = Field(default=None, ge=1)
     standard_error: str | None = None
     pollster: str | None = None
     population: str | None = None

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.models.polls.data import anchors, repeats, selection, shares
+from raysampler.models.polls.data import anchors, repeats, selection, shares, sizes
 from raysampler.models.polls.data.arrays import Anchors, PollRows, PollsData
 from raysampler.models.polls.data.units import BLANK_NATION, in_order, one_unit, read_units, series_of
 from raysampler.models.polls.priors import with_defaults
@@ -99,16 +99,19 @@ def _rows(
     if settings.standard_error:
         rows["size"] = table.numbers(settings.standard_error)
     elif table.has(settings.n):
-        rows["size"] = shares.sample_sizes(table, settings.n)
-        shares.check_sizes(table, rows["size"].to_numpy(), settings.n)
+        rows["size"] = sizes.sample_sizes(table, settings.n)
+        sizes.check_sizes(table, rows["size"].to_numpy(), settings.n)
     if settings.population:
         rows["rank"] = selection.ranks(table, settings)
     repeats.refuse_row_per_candidate(table, rows, settings)
     found["shares"] = settings.shares or shares.detect_scale(table, settings)
-    shares.check_results(table, settings, 100.0 if found["shares"] == "percent" else 1.0)
-    rows[_result_names(settings)] = shares.results_of(table, settings.results)
+    whole, stated = 100.0 if found["shares"] == "percent" else 1.0, rows["size"].to_numpy()
+    shares.check_results(table, settings, whole)
+    rows[_result_names(settings)] = results = shares.results_of(table, settings.results)
+    if not settings.standard_error:
+        sizes.check_few(table, stated, results / whole, settings.n)
     if settings.population:
-        rows = repeats.merge(rows, _result_names(settings), notes)
+        rows = repeats.merge(rows, _result_names(settings), whole, bool(settings.parties), notes)
     if unsized := int(rows["size"].isna().sum()):
         if unsized == len(rows) and not settings.default_n:
             raise InputError(f"{table.origin}: no poll has a '{settings.n}'. State a sample size as `default_n`.")
@@ -118,6 +121,9 @@ def _rows(
         notes.append(
             f"Sample size {found['default_n']:g} for {counted(unsized, 'poll')} with no '{settings.n}': {source}."
         )
+    made = np.setdiff1d(rows["size"][rows["size"] < sizes.FEW], stated)
+    if made.size and not settings.standard_error:  # a mean such as 3.5 must pass when the clean table is read again
+        found["reading"] = settings.reading.model_copy(update={"genuine": (*settings.reading.genuine, *made.tolist())})
     return rows, settings.model_copy(update=found)
 
 

@@ -12,6 +12,7 @@ ONE_POLL = ["last", "first", "series", "pollster"]
 
 _ANSWER_WORDS = {"answer", "candidate", "choice", "party", "response", "option"}
 _BEYOND_CHANCE = 16  # times the sampling variance
+_NOT_NOBODY = 0.02  # a share that the same sample cannot also put at 0
 
 
 def refuse_row_per_candidate(table: Table, rows: pd.DataFrame, settings: PollsSettings) -> None:
@@ -50,16 +51,22 @@ def refuse_row_per_candidate(table: Table, rows: pd.DataFrame, settings: PollsSe
         )
 
 
-def merge(rows: pd.DataFrame, results: list[str], notes: list[str]) -> pd.DataFrame:
+def merge(rows: pd.DataFrame, results: list[str], whole: float, several: bool, notes: list[str]) -> pd.DataFrame:
     """One row a poll: the mean of its rows that come first in `prefer`. Rows with no pollster stay apart.
 
     Shares of different lists of parties have no mean, so of tied rows only those with the longest list count.
+    A 0 is off the list if a tied row gives that party a real share: it stands for a name that was not offered.
     """
     measures = ["size", *results]
     alone = np.where(rows["pollster"] == UNNAMED, rows.index, -1)
     rows = rows.assign(poll=rows.groupby([*ONE_POLL, alone]).ngroup()).sort_values(measures)
     best = rows[rows["rank"] == rows.groupby("poll")["rank"].transform("min")]
-    reported = best[results].notna()
+    unasked = (best[results] == 0) & (best.groupby("poll")[results].transform("max") >= _NOT_NOBODY * whole)
+    if zeros := int(unasked.to_numpy().sum()):
+        notes.append(f"Read as not asked, since the same poll also gives a share: {counted(zeros, 'zero')}.")
+    reported = best[results].notna() & ~unasked
+    if several:
+        best = best.assign(**best[results].mask(unasked))
     lists = reported.groupby(results).ngroup() + len(best) * reported.sum(axis=1)
     best = best[lists == lists.groupby(best["poll"]).transform("max")]
     polls = best.groupby("poll")

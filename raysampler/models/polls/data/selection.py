@@ -5,7 +5,8 @@ import datetime
 import numpy as np
 
 from raysampler.errors import InputError
-from raysampler.models.polls.data.shares import results_of, sample_sizes
+from raysampler.models.polls.data.shares import results_of
+from raysampler.models.polls.data.sizes import sample_sizes
 from raysampler.models.polls.settings import PollsSettings
 from raysampler.readers import Table
 from raysampler.readers.ids import counted, listed, locate

@@ -1,10 +1,10 @@
-"""Results and sample sizes: their scale, whether they are possible, and their sampling variances."""
+"""Results: their scale, whether they are possible, and their sampling variances."""
 
 import numpy as np
 import pandas as pd
 
 from raysampler.errors import InputError
-from raysampler.models.polls.settings import SMALLEST_SAMPLE, PollsSettings
+from raysampler.models.polls.settings import PollsSettings
 from raysampler.readers import Table
 from raysampler.readers.ids import counted
 
@@ -12,7 +12,6 @@ NEARBY = 9  # polls of one series, around a poll, that say what its share should
 SMALLEST_SHARE = 0.005  # for a variance: a share of 0 may be rounded from this
 _SMALLEST_TYPICAL = 0.01
 _NEVER_ZERO = 0.1  # no sample finds nobody for a side with this share
-_LARGEST_SAMPLE = 1e8
 
 
 def refuse(table: Table, wrong: np.ndarray, column: str, text: str) -> None:
@@ -23,20 +22,6 @@ def refuse(table: Table, wrong: np.ndarray, column: str, text: str) -> None:
 
 def results_of(table: Table, columns: list[str] | tuple[str, ...]) -> np.ndarray:
     return np.column_stack([table.numbers(name, missing=True) for name in columns])
-
-
-def sample_sizes(table: Table, column: str) -> np.ndarray:
-    """People are counted in whole numbers, which settles what 1,502 means."""
-    return table.holding({column: table.parsed(column, whole=True)}).numbers(column, missing=True)
-
-
-def check_sizes(table: Table, sizes: np.ndarray, column: str) -> None:
-    """An effective sample size may have decimals, but 1.502 and 12.345 are thousands."""
-    thousands = (sizes < 100) & (sizes == sizes.round(3)) & (sizes != sizes.round(2)) & ~(sizes >= 1000).any()
-    if (wrong := (sizes < SMALLEST_SAMPLE) | (sizes > _LARGEST_SAMPLE) | thousands).any():
-        row = int(wrong.argmax())
-        cure = "Give the number of respondents with no thousands separator, or leave it empty."
-        raise table.error(row, f"'{column}' ({sizes[row]:g}) is no sample size. {cure}")
 
 
 def detect_scale(table: Table, settings: PollsSettings) -> str:
