@@ -16,10 +16,12 @@ CASES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=100)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--output", type=Path, default="calibration-results")
     parser.add_argument("--no-ray", action="store_true")
     options, uniform = parser.parse_args(), True
-    for name, (model, thin) in CASES.items():
+    for name in options.cases:
+        model, thin = CASES[name]
         keys = {"task": "calibrate", "kind": "polls", "datasets": options.datasets, "model": model}
         keys["sampling"] = {"warmup": 12 * thin, "draws": 50, "thin": thin}
         table = rs.study(keys, options.output / f"polls-{name}", ray=not options.no_ray)

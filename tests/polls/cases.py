@@ -70,6 +70,8 @@ def one_series(keys):
 def party_model(keys, **priors):
     scales = {"h": 5e-4, "m": 2.0, "house_sd": 0.015, "extra_sd": 0.015, "level_sd": 0.015}
     learned = {name: {"median": median, "log_sd": 0.5} for name, median in scales.items()}
+    learned |= {"house_memory": {"median": 6, "log_sd": 0.7}} if keys.get("house_drift") else {}
+    learned |= {"campaign_pace": {"median": 1.5, "log_sd": 0.3}} if keys.get("campaign_days") else {}
     return Polls(**{"level_regression": False} | keys, priors={"initial": {"sd": 0.015}, **learned, **priors})
 
 

@@ -136,7 +136,14 @@ def command(*words):
 @pytest.mark.parametrize(
     "keys",
     [
-        one_series(party_keys()) | {"seats": 30, "allocation": "sainte_lague"},
+        one_series(party_keys())
+        | {
+            "seats": 30,
+            "allocation": "sainte_lague",
+            "house_drift": True,
+            "campaign_days": 3,
+            "polling_error": {"lasting": 0.01},
+        },
         pytest.param(with_everything(party_keys()) | {"allocation": "winner"}, marks=pytest.mark.long),
         pytest.param(one_series(small_keys()), marks=pytest.mark.long),
     ],
@@ -160,7 +167,7 @@ def test_a_stored_run_resumes_and_gives_every_table_and_figure(tmp_path, keys):
 
 
 def test_parties_are_validated_on_the_shares_that_polls_report():
-    model = Polls(**party_keys(polls=60, days=20))
+    model = Polls(**party_keys(polls=60, days=20), house_drift=True, polling_error={"lasting": 0.01})
     result = rs.validate(model, folds=1, share=0.3, ray=False, chains=1, warmup=10, draws=30)
     rows = result.predictions
     assert rows["group"].value_counts().is_monotonic_decreasing and rows["group"].nunique() == 3

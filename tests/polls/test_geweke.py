@@ -12,13 +12,15 @@ from raysampler.models.polls.kernels.poll_errors import log_likelihoods, pool
 from raysampler.models.polls.kernels.support import Filtered, log_evidence
 from raysampler.models.polls.periods import Periods
 from raysampler.testing import failures, geweke_z
-from tests.polls.cases import POSTER, REGRESSED, set_shares, small_keys, small_model, with_everything
+from tests.polls.cases import POSTER, REGRESSED, one_series, set_shares, small_keys, small_model, with_everything
 
 FIXED = {"h": 2e-3, "m": 2.0, "df": 7}
 # Enough polls to say something about h and m, so that a wrong likelihood for them shows.
 INFORMATIVE = small_keys(days=30, polls=200) | POSTER | {"priors": {"df": 40, "h": {"median": 6e-3}}}
 # Steps that are large beside the sampling error, so that a period's mean is far from any one of its days.
 EVERYTHING = with_everything(small_keys()) | {"priors": {"h": {"median": 8e-3, "log_sd": 0.6}}}
+ONE_SERIES = one_series(EVERYTHING) | dict.fromkeys(("units", "national", "weight", "seats")) | {"space": ()}
+ONE_SERIES["known"] = EVERYTHING["known"].drop(columns="unit")[1:2]
 
 
 def scores(model, chains=150):
@@ -39,8 +41,8 @@ def scores(model, chains=150):
         support, sigma = draw["support"], draw["sigma_alpha"]
         steps = np.diff(support, axis=0)
         values = {name: draw[name] for name in design.learned}
-        values |= {f"sigma {i} {j}": sigma[i, j] for i in range(4) for j in range(i + 1)}
-        values |= {f"support {t} {i}": support[t, i] for t in (0, 4, -1) for i in (0, 3)}
+        values |= {f"sigma {i} {j}": sigma[i, j] for i in range(min(design.units, 4)) for j in range(i + 1)}
+        values |= {f"support {t} {i}": support[t, i] for t in (0, 4, -1) for i in {0, min(design.units - 1, 3)}}
         values |= {f"house {i}": effect for i, effect in enumerate(state["house_effect"])}
         if design.regression:
             values |= {f"level mean {i}": mean for i, mean in enumerate(state["level_mean"])}
@@ -90,6 +92,11 @@ def scores(model, chains=150):
 )
 def test_the_sweep_keeps_the_joint_distribution(keys):
     assert not failures(scores(small_model(**keys)))
+
+
+@pytest.mark.long
+def test_the_sweep_of_one_series_keeps_it():
+    assert not failures(scores(small_model(**ONE_SERIES)))
 
 
 def test_the_rows_update_keeps_it_with_no_conjugate_step_to_hide_behind(monkeypatch):
@@ -166,6 +173,7 @@ def without_the_house_prior(step):
         ("draw", with_narrow_levels, REGRESSED),
         pytest.param("pool", with_noiseless_days, EVERYTHING, marks=pytest.mark.long),
         pytest.param("draw_common_lean", without_the_house_prior, EVERYTHING, marks=pytest.mark.long),
+        pytest.param("draw_common_lean", without_the_house_prior, ONE_SERIES, marks=pytest.mark.long),
     ],
 )
 def test_a_broken_step_is_caught(monkeypatch, step, breaker, keys):

@@ -2,6 +2,7 @@
 
 import io
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -129,6 +130,19 @@ def test_margins_of_error_and_thousands_are_no_tiny_samples(read, column):
         read(sized(*zip(column, (47, 55, 45), strict=True)), {})
 
 
+def test_a_tiny_sample_stays_one_when_the_other_polls_are_left_out(read):
+    model = read(sized((3.5, 47), (812.4, 55), (640, 51)), {})
+    assert sizes(model.as_of(pd.Timestamp("2020-10-10").date())) == [3.5]
+
+
+@pytest.mark.parametrize("name, count, total", [("Total", 3, True), ("USA", 12, True), ("Capital", 3, False)])
+def test_a_row_of_totals_is_no_unit(read, name, count, total):
+    units = pd.DataFrame({"unit": [name, *"ABCDEFGHIJKL"[:count]], "seats": [2 * count, *[2] * count]})
+    with pytest.raises(InputError, match=f"row 0.*'{name}'.*is a total") if total else nullcontext():
+        model = read("unit,date,n,support|A,2020-10-01,900,47", {"units": units}, seats="seats", kernel="none")
+        assert model._data.units.seats.sum() == 4 * count
+
+
 def test_a_mean_of_tiny_samples_is_read_again(read):
     rows = "2020-10-01,A,LV,3,67|2020-10-01,A,LV,4,50|2020-10-02,A,LV,900,47"
     model = read(f"date,pollster,who,n,support|{rows}", {}, **CHOICE)
@@ -198,6 +212,16 @@ def test_duplicates_with_no_pollster_get_a_warning_among_named_polls(read):
     )
 
 
+@pytest.mark.parametrize(
+    "second, keys, part", [("Acme", {}, 0.75), ("Best", {}, 1), ("", {}, 1), ("Acme", {"shared_samples": False}, 1)]
+)
+def test_a_tracking_polls_interviews_count_once(read, second, keys, part):
+    rows = f"2020-10-01,2020-10-04,{second and 'Acme'},1000,40,30|2020-10-03,2020-10-06,{second},1000,40,30"
+    model = read(f"from,to,pollster,n,A,B|{rows}", {}, date=["from", "to"], support=["A", "B"], **keys)
+    assert Polls.from_inputs(model.inputs)._data.polls.variance[:, 0] == pytest.approx(0.4 / (1000 * part))
+    assert ("interviews once" in said(model)) == (part < 1)
+
+
 def test_a_poll_is_known_from_the_day_it_is_published(read):
     text = "date,out,n,support|2020-10-01,2020-10-09,900,47|2020-10-03,,900,48|2020-10-04,2020-10-05,900,49"
     model = read(text, {}, published="out").as_of(pd.Timestamp("2020-10-06").date())
@@ -215,6 +239,12 @@ def test_a_partys_zero_is_a_result_unless_the_party_is_large(read):
     polls = model._data.polls
     assert np.isnan(polls.share[1, 0]) and polls.share[1, 2] == 0.97 and "1 zero read as not reported" in said(model)
     assert polls.share[2, 1] == 0 and polls.variance[2, 1] == pytest.approx(0.02 / 1000)
+
+
+@pytest.mark.parametrize("size, reported", [(2000, False), (60, True)])
+def test_a_middling_partys_zero_is_a_result_only_in_a_small_sample(read, size, reported):
+    text = f"date,n,A,B|2020-10-01,1000,40,7|2020-10-02,{size},40,0|2020-10-03,1000,40,8"
+    assert (read(text, {}, support=["A", "B"])._data.polls.share[1, 1] == 0) == reported
 
 
 def test_several_units_are_not_taken_for_one_series(read):

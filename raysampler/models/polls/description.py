@@ -50,7 +50,13 @@ def describe(data: PollsData, settings: PollsSettings) -> Iterator[str]:
         source = "the regression on `space`" if settings.level_regression else "`initial`"
         yield f"No polls of {listed(unpolled)}: the level there rests on {source} and national polls."
     if settings.house_effects:
-        yield f"House effects: {counted(len(data.pollsters), 'pollster')}."
+        drift = ", whose leans drift (`house_drift = false` holds them still)" * bool(settings.house_drift)
+        yield f"House effects: {counted(len(data.pollsters), 'pollster')}{drift}."
+    if settings.campaign_days:
+        yield (
+            f"Campaign: the last {counted(settings.campaign_days, 'day')} move at their own pace. If no election is "
+            f"held on {settings.end}, set campaign_days = 0."
+        )
     if settings.level_regression:
         yield "First-day levels: a regression on `space`, whose coefficients have the sd of `initial`."
     initial = settings.priors.initial
@@ -61,6 +67,8 @@ def describe(data: PollsData, settings: PollsSettings) -> Iterator[str]:
             yield f"Prior: {name} ~ log-normal(median {prior.median:.3g}, log sd {prior.log_sd:g})."
         else:
             yield f"Fixed: {name} = {prior:g}."
+    if lasting := settings.polling_error.lasting:
+        yield f"All pollsters share a lean with sd {lasting:g} (`polling_error.lasting`), which the support allows for."
     yield f"Forecasts add a polling error with sd {settings.polling_error.sd:g}."
 
 

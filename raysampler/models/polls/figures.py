@@ -182,6 +182,7 @@ def house_effects(run: Run, *, level: float = 0.9) -> Figure:
     return captioned(
         figure,
         f"Posterior median and {level:.0%} interval, relative to the support, with the number of polls."
+        + " Leans drift, and these are the means over each pollster's polls." * ("house_path" in run["posterior"])
         + f" These are the {len(busiest)} busiest of {len(counts):,}." * (len(busiest) < len(counts)),
     )
 
@@ -202,7 +203,9 @@ def _allowance(run: xr.DataTree, outcome: xr.Dataset) -> str:
     points = 100 * outcome.attrs["polling_error"]
     size = f"{points:g} points" + " for a party at 50%" * _several(run)
     shared = ", shared between similar units" * (len(place_ids(run)) > 1)
-    return f"It allows for a polling error with an sd of {size}{shared}."
+    lasting = settings_of(run).get("polling_error", {}).get("lasting")
+    beside = f", beside a lasting one of {100 * lasting:g}" if lasting else ""
+    return f"It allows for a polling error with an sd of {size}{shared}{beside}."
 
 
 def _percent(probability: float) -> str:

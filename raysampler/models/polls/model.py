@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from raysampler.analysis.figures.draws import settings_of
 from raysampler.contract.base import RunFileModel
 from raysampler.contract.capabilities import Fold, Gallery, Inputs, Simulation
 from raysampler.contract.model import Draw, State, Sweep, Variable
@@ -37,9 +38,9 @@ class Polls(RunFileModel[PollsSettings]):
     settings_type = PollsSettings
     sources = ("polls", "units", "known")
     sizes: ClassVar[Mapping[str, int]] = {"units": 30, "days": 100, "polls": 600, "pollsters": 12}
-    replicate_needs = ("support", "house_effect", "house_sd", "extra_sd")
+    replicate_needs = ("support", "house_effect", "house_path", "shared_lean", "house_sd", "house_memory", "extra_sd")
     outlook_needs = ("final_support",)
-    key_variables = ("h", "m", "house_sd", "extra_sd", "level_sd", "support")
+    key_variables = ("h", "m", "campaign_pace", "house_memory", "house_sd", "extra_sd", "level_sd", "support")
     headline = staticmethod(tables.headline)
     result_tables = staticmethod(tables.result_tables)
     cautions = staticmethod(cautions)
@@ -70,6 +71,8 @@ class Polls(RunFileModel[PollsSettings]):
         coords = {"time": data.days, "unit": units, "unit_bis": units, "poll": np.arange(len(data.polls.day))}
         if self._settings.parties:
             coords |= dict.fromkeys(("party", "party_bis"), np.array([*self._settings.parties, OTHER], object))
+        if isinstance(self._design, PartyDesign) and (self._settings.house_drift or self._design.lasting_sd):
+            coords["knot"] = data.days[self._design.knots]
         return coords | ({"pollster": data.pollsters} if self._settings.house_effects else {})
 
     def start(self, sweep: Sweep) -> State:
@@ -91,7 +94,8 @@ class Polls(RunFileModel[PollsSettings]):
     def working_bytes(self) -> int:
         design, parties = self._design, max(len(self._settings.parties), 1)
         rows = 3 * len(design.cells) + 8 * design.days + 20 * design.units + 3 * design.pollsters
-        return 8 * parties * (rows * (design.units + 1) + 20 * len(design.periods.row))
+        houses = 6 * design.pollsters * parties * len(getattr(design, "knots", ())) ** 2
+        return 8 * parties * (rows * (design.units + 1) + 20 * len(design.periods.row) + houses)
 
     def datasets(self) -> dict[str, xr.Dataset]:
         return {
@@ -106,7 +110,10 @@ class Polls(RunFileModel[PollsSettings]):
     @staticmethod
     def notes(run: xr.DataTree, variables: Collection[str]) -> list[str]:
         if any(name in ("support", "final_support", "national_support") for name in variables or run["posterior"]):
-            return ["Support leaves out the error that all polls share. For the outcome, use the table `forecast`."]
+            part = "part of " * bool(settings_of(run).get("polling_error", {}).get("lasting"))
+            return [
+                f"Support leaves out {part}the error that all polls share. For the outcome, use the table `forecast`."
+            ]
         return []
 
     @staticmethod
@@ -193,9 +200,15 @@ class Polls(RunFileModel[PollsSettings]):
 
     @classmethod
     def calibration_case(
-        cls, rng: np.random.Generator, *, units: int = 5, parties: int = 0, periods: bool = False, anchors: bool = False
+        cls,
+        rng: np.random.Generator,
+        *,
+        units: int = 5,
+        parties: int = 0,
+        periods: bool = False,
+        anchors: bool = False,
     ) -> tuple[Self, Draw]:
-        """`periods` adds field periods, and `anchors` a known result and fundamentals."""
+        """`periods` adds field periods, and `anchors` a known result and fundamentals. Parties' house effects drift."""
         keys = simulation.calibration_keys(rng, units, parties, periods)
         source = cls(**keys)
         truth, polls = source.draw_prior(rng), source.inputs.tables["polls"].copy()

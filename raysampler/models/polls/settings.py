@@ -38,7 +38,7 @@ class Initial(Normal):
 
 
 class Priors(Section):
-    """None stands for a default that depends on the units."""
+    """None stands for a default that depends on the data."""
 
     initial: Initial = Initial()
     df: PositiveFloat | None = None
@@ -47,6 +47,8 @@ class Priors(Section):
     house_sd: Scale = LogNormal(median=0.01)
     extra_sd: Scale = LogNormal(median=0.01)
     level_sd: Scale = LogNormal(median=0.05)
+    house_memory: Scale | None = None
+    campaign_pace: Scale | None = None
     typical: tuple[Annotated[float, Field(gt=0, lt=1)], ...] | None = None
 
     @model_validator(mode="after")
@@ -57,10 +59,14 @@ class Priors(Section):
 
 
 class PollingError(Section):
-    """The error that all of a unit's polls share, and the distance over which units share it."""
+    """The error that all of a unit's polls share, and the distance over which units share it.
+
+    `lasting` is the sd of a further part that is in the model: a lean of all pollsters, which drifts as theirs do.
+    """
 
     sd: float = Field(default=0.025, ge=0, lt=0.5)
     range: PositiveFloat | None = None
+    lasting: float | None = Field(default=None, ge=0, lt=0.5)
 
 
 class PollsSettings(ModelSettings):
@@ -95,6 +101,9 @@ class PollsSettings(ModelSettings):
     end: Day | None = None
     as_of: Day | None = None
     house_effects: bool = True
+    house_drift: bool | None = None
+    campaign_days: int | None = Field(default=None, ge=0)
+    shared_samples: bool | None = None
     extra_variance: bool = True
     level_regression: bool | None = None
     polling_error: PollingError = PollingError()
@@ -150,6 +159,11 @@ class PollsSettings(ModelSettings):
         if typical is not None and not (len(typical) == len(self.parties) > 0 and sum(typical) < 1):
             raise ValueError("priors.typical needs a share for each party listed in `support`, adding up to under 1.")
         if not self.parties:
+            stated = {key: getattr(self, key) for key in ("house_drift", "campaign_days", "shared_samples")}
+            stated["polling_error.lasting"] = self.polling_error.lasting
+            stated |= {f"priors.{key}": getattr(self.priors, key) for key in ("house_memory", "campaign_pace")}
+            for key in filter(stated.get, stated):
+                raise ValueError(f"`{key}` is for several parties. List them in `support`, or remove it.")
             return self
         for key in ("opponent", "standard_error"):
             if getattr(self, key):

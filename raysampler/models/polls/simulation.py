@@ -78,6 +78,8 @@ def calibration_keys(rng: np.random.Generator, units: int, parties: int, periods
     priors["initial"] = {"mean": 0.5, "sd": 0.01 if parties else 0.02}
     if parties:
         priors["typical"] = keys["polls"].loc[0, keys["support"]].tolist()
+        priors |= {"house_memory": {"median": 10, "log_sd": 0.5}, "campaign_pace": {"median": 1.5, "log_sd": 0.3}}
+        keys |= {"campaign_days": 4, "polling_error": {"lasting": 0.01}}
     else:
         keys["polls"]["error"], keys["standard_error"] = 0.5 / np.sqrt(keys["polls"]["n"]), "error"
     keys |= {"level_regression": bool(keys["space"]), "priors": priors}

@@ -22,13 +22,23 @@ class Readings(NamedTuple):
 
 
 class Filter:
-    """The `gains` (reading, series) under one pair of covariances, and `scale`, the innovations' inverse sds."""
+    """The `gains` (reading, series) under one pair of covariances, and `scale`, the innovations' inverse sds.
 
-    def __init__(self, readings: Readings, noise: np.ndarray, first_cov: np.ndarray, step_cov: np.ndarray) -> None:
+    Where the steps' covariances are different multiples of `step_cov`, `elapsed` sums those up to each reading.
+    """
+
+    def __init__(
+        self,
+        readings: Readings,
+        noise: np.ndarray,
+        first_cov: np.ndarray,
+        step_cov: np.ndarray,
+        elapsed: np.ndarray | None = None,
+    ) -> None:
         self.readings, self._width = readings, len(step_cov)
         self.gains, self.scale = np.empty((len(noise), self._width)), np.empty(len(noise))
-        included = np.zeros(self._width, int)
-        _fill_gains(first_cov.copy(), step_cov, *readings, noise, self.gains, self.scale, included)
+        included, time = np.zeros(self._width, int), readings.time if elapsed is None else elapsed
+        _fill_gains(first_cov.copy(), step_cov, time, readings.series, noise, self.gains, self.scale, included)
 
     def log_likelihood(self, errors: np.ndarray) -> float:
         """Of the readings less their prior means, with the walk integrated out and up to a constant."""
@@ -36,7 +46,7 @@ class Filter:
         return float(np.log(self.scale).sum() - 0.5 * innovations @ innovations)
 
     def smooth(self, errors: np.ndarray, times: int) -> np.ndarray:
-        """The pull (time, series): the step into t has posterior mean step_cov @ pull[t].
+        """The pull (time, series): the step into t has posterior mean its covariance @ pull[t].
 
         That of x[0] is its prior mean + first_cov @ pull[0].
         """

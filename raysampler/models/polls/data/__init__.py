@@ -55,7 +55,7 @@ def load_data(settings: PollsSettings) -> tuple[PollsData, PollsSettings, dict[s
         parts.append(anchors.fundamentals(unit_table, settings, len(days) - 1))
 
     notes = [note for one in (unit_table, table, known) if one is not None for note in one.notes] + notes
-    notes += repeats.warnings(table, rows)
+    notes += repeats.warnings(table, rows, bool(settings.parties) and settings.shared_samples is not False)
     if twice := int(tables["polls"].duplicated().sum()):
         notes.append(f"Kept {counted(twice, 'poll')} with the same unit, date, size and result as another.")
     if early := int((rows["first"] < days[0]).sum()):
@@ -63,7 +63,7 @@ def load_data(settings: PollsSettings) -> tuple[PollsData, PollsSettings, dict[s
     twins = units.labels[(units.distance == 0).sum(1) > 1]
     if settings.kernel != "none" and twins.size:
         notes.append(f"Units at one point of the space move in parallel: {listed(twins)}.")
-    resolved = with_defaults(settings, units.distance)
+    resolved = with_defaults(settings, units.distance, len(days))
     resolved = resolved.model_copy(update={"start": start, "end": end, "national": national})
     anchored = anchors.joined(parts, len(typical))
     return PollsData(units, polls, anchored, days, series, pollsters, typical, dropped, notes), resolved, tables
@@ -105,11 +105,11 @@ def _rows(
         rows["rank"] = selection.ranks(table, settings)
     repeats.refuse_row_per_candidate(table, rows, settings)
     found["shares"] = settings.shares or shares.detect_scale(table, settings)
-    whole, stated = 100.0 if found["shares"] == "percent" else 1.0, rows["size"].to_numpy()
+    whole = 100.0 if found["shares"] == "percent" else 1.0
     shares.check_results(table, settings, whole)
     rows[_result_names(settings)] = results = shares.results_of(table, settings.results)
     if not settings.standard_error:
-        sizes.check_few(table, stated, results / whole, settings.n)
+        sizes.check_few(table, rows["size"].to_numpy(), results / whole, settings.n)
     if settings.population:
         rows = repeats.merge(rows, _result_names(settings), whole, bool(settings.parties), notes)
     if unsized := int(rows["size"].isna().sum()):
@@ -121,9 +121,6 @@ def _rows(
         notes.append(
             f"Sample size {found['default_n']:g} for {counted(unsized, 'poll')} with no '{settings.n}': {source}."
         )
-    made = np.setdiff1d(rows["size"][rows["size"] < sizes.FEW], stated)
-    if made.size and not settings.standard_error:  # a mean such as 3.5 must pass when the clean table is read again
-        found["reading"] = settings.reading.model_copy(update={"genuine": (*settings.reading.genuine, *made.tolist())})
     return rows, settings.model_copy(update=found)
 
 
@@ -147,6 +144,8 @@ def _poll_arrays(
     rows, size = rows.iloc[order], size[order]
     table = table.take(rows.index.to_numpy())
     if settings.parties:
+        if settings.shared_samples is not False:
+            size = size * repeats.own_parts(table, rows)
         share, variance = shares.several_parties(table, polls.series, polls.share, size)
         polls = polls._replace(share=share, variance=variance)
     elif not polls.variance.all():

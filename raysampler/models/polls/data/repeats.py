@@ -80,8 +80,26 @@ def merge(rows: pd.DataFrame, results: list[str], whole: float, several: bool, n
     return merged
 
 
-def warnings(table: Table, rows: pd.DataFrame) -> list[str]:
-    """Signs that polls in order of time, which are fitted as independent, share respondents."""
+def own_parts(table: Table, rows: pd.DataFrame) -> np.ndarray:
+    """The part of each poll's sample that it counts, if one pollster's polls of a unit share each day's interviews."""
+    first, last = (rows[name].to_numpy("M8[D]").astype(np.int64) for name in ("first", "last"))
+    length = last - first + 1
+    poll = np.repeat(np.arange(len(rows)), length)
+    day = np.arange(len(poll)) + (first - length.cumsum() + length)[poll]
+    source = rows.groupby(["pollster", "series"]).ngroup().to_numpy()
+    source = np.where(rows["pollster"] == UNNAMED, -1 - np.arange(len(rows)), source)
+    _, place, sharing = np.unique([source[poll], day], axis=1, return_inverse=True, return_counts=True)
+    parts = np.bincount(poll, 1 / sharing[place.ravel()]) / length
+    if overlaps := int((parts < 1).sum()):
+        table.note(
+            f"{counted(overlaps, 'poll')} with field days in common with the same pollster's others count those days' "
+            "interviews once (if their samples are separate, set shared_samples = false)"
+        )
+    return parts
+
+
+def warnings(table: Table, rows: pd.DataFrame, shared: bool) -> list[str]:
+    """Signs that polls in order of time share respondents. With `shared`, overlaps are allowed for already."""
     named, lines = rows[rows["pollster"] != UNNAMED], []
     repeated = rows.duplicated([*ONE_POLL, "size"]) | (rows.duplicated(ONE_POLL) & (rows["pollster"] != UNNAMED))
     if repeated.any():
@@ -91,7 +109,8 @@ def warnings(table: Table, rows: pd.DataFrame) -> list[str]:
             "If they are one poll's subgroups or questions, set `population` and `prefer`."
         )
     named = named.drop_duplicates(ONE_POLL)
-    if overlaps := int((named["first"] <= named.groupby(["pollster", "series"])["last"].shift()).sum()):
+    overlaps = int((named["first"] <= named.groupby(["pollster", "series"])["last"].shift()).sum())
+    if overlaps and not shared:
         lines.append(
             f"Overlapping the same pollster's previous poll: {counted(overlaps, 'poll')}. "
             "If these are tracking polls that share respondents, they count for too much."

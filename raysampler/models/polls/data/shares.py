@@ -12,6 +12,7 @@ NEARBY = 9  # polls of one series, around a poll, that say what its share should
 SMALLEST_SHARE = 0.005  # for a variance: a share of 0 may be rounded from this
 _SMALLEST_TYPICAL = 0.01
 _NEVER_ZERO = 0.1  # no sample finds nobody for a side with this share
+_SELDOM_ZERO, _NEVER_MISSED = 0.04, 20  # nor for a party with this share, if it should hold this many of its voters
 
 
 def refuse(table: Table, wrong: np.ndarray, column: str, text: str) -> None:
@@ -87,9 +88,10 @@ def several_parties(
     A variance is taken at the mean of nearby polls. At the poll's own share, a low reading would count for more than
     a high one, and a zero would be exact.
     """
-    large = _nearby(series, shares, "median") >= _NEVER_ZERO
+    usual = _nearby(series, shares, "median")
+    large = (usual >= _NEVER_ZERO) | (usual >= _SELDOM_ZERO) & (usual * sizes[:, None] >= _NEVER_MISSED)
     if (gaps := (shares == 0) & large & (np.nansum(shares, axis=1) > 0)[:, None]).any():
-        table.note(f"{counted(gaps.sum(), 'zero')} read as not reported, as nearby polls give that party 10% or more")
+        table.note(f"{counted(gaps.sum(), 'zero')} read as not reported, as nearby polls give that party far more")
         shares = np.where(gaps, np.nan, shares)
     if over := int((np.nansum(shares, axis=1) > 1 + 1e-9).sum()):
         table.note(f"scaled down {counted(over, 'poll')} whose rounded shares add up to more than the whole")

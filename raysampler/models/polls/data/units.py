@@ -9,10 +9,12 @@ from raysampler.models.polls.data.shares import refuse
 from raysampler.models.polls.settings import MOST_SEATS, PollsSettings
 from raysampler.models.polls.space import distances
 from raysampler.readers import Table, match_ids
-from raysampler.readers.ids import counted, listed, locate
+from raysampler.readers.ids import counted, header_key, listed, locate
 
 WHOLE = "all"  # the one unit of a single series
 BLANK_NATION = "national"  # what `national = ""` is called in results
+_TOTALS = {"total", "totals", "sum", "all", "nation", "national"}
+_MANY = 10
 
 
 def one_unit(seats: int | None) -> Units:
@@ -43,6 +45,7 @@ def read_units(table: Table, settings: PollsSettings) -> tuple[Units, pd.DataFra
     seats = columns.get(seats_column)
     if seats is not None and seats.sum() > MOST_SEATS:
         raise InputError(f"{table.origin}: '{settings.seats}' adds up to {seats.sum():,} seats. Name another column.")
+    _refuse_total(table, labels, {name: columns[name] for name in (settings.weight, seats_column) if name})
     weight = columns[settings.weight] if settings.weight else np.ones(len(labels))
     points, distance = np.zeros((len(labels), 0)), np.zeros((len(labels), len(labels)))
     if settings.space:
@@ -52,6 +55,19 @@ def read_units(table: Table, settings: PollsSettings) -> tuple[Units, pd.DataFra
         columns[name] = table.numbers(name, missing=True)
     units = Units(labels, weight / weight.sum(), seats, points, distance)
     return units, pd.DataFrame({settings.unit: labels} | columns)
+
+
+def _refuse_total(table: Table, labels: np.ndarray, amounts: dict[str, np.ndarray]) -> None:
+    """Among a few units one may match all the rest by chance, so there its name must say so too."""
+    if table.checked or not amounts:
+        return
+    halves = np.all([np.isclose(2 * values, values.sum(), rtol=1e-4) for values in amounts.values()], axis=0)
+    named = np.array([bool(_TOTALS & set(header_key(label).split("_"))) for label in labels])
+    if len(labels) > 2 and (totals := halves & (named | (len(labels) >= _MANY))).any():
+        row, names = int(totals.argmax()), " and ".join(f"'{name}'" for name in amounts)
+        raise table.error(
+            row, f"'{labels[row]}' has the sum of all other rows in {names}, so it is a total. Remove it."
+        )
 
 
 def series_of(table: Table, settings: PollsSettings, series: np.ndarray, listed_in: str) -> np.ndarray:

@@ -1,11 +1,8 @@
 """How polls of several parties differ from the support.
 
-A poll's errors are independent N(0, v[k]) given that they sum to zero, v = sampling variance + 4 p extra_sd^2. A
-pollster's effects are likewise N(0, 4 p house_sd^2) given a zero sum, so in the walk's coordinates they have the
-precision H = E' diag(house_sd^-2) E, whose determinant is sum(p house_sd^2) / prod(house_sd^2).
+A poll's errors are independent N(0, v[k]) given that they sum to zero, v = sampling variance + 4 p extra_sd^2.
 """
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -34,7 +31,7 @@ def errors(design: PartyDesign, state: State) -> np.ndarray:
     """Each row less its support and house effect (row, party)."""
     mean = design.periods.means(state["walk"])
     if design.pollsters:
-        mean[: len(design.polls.day)] += state["house"][design.polls.pollster]
+        mean[: len(design.polls.day)] += design.by_knot.T @ state["house"].reshape(-1, mean.shape[1])
     return design.target - (design.loading @ mean[..., None])[..., 0]
 
 
@@ -54,47 +51,6 @@ def log_likelihoods(design: PartyDesign, state: State) -> np.ndarray:
     return 0.5 * (np.log(2 * np.pi * (reported * variance).sum(1)) - apart)
 
 
-def house_precision(design: PartyDesign, house_sd: np.ndarray) -> np.ndarray:
-    return design.basis.T / house_sd**2 @ design.basis
-
-
-def draw_house_effects(design: PartyDesign, state: State, rng: np.random.Generator) -> None:
-    """Draw each party's house_sd with the effects integrated out; then the effects.
-
-    T (D, D) and s (D,) are the sums of a pollster's information and of its scores at no effect, and V = (T + H)^-1:
-
-        p(house_sd) = prior * prod over pollsters of |H|^1/2 |V|^1/2 exp(s'V s / 2),   effect ~ N(V s, V)
-
-    One party's house_sd changes H by a multiple of E[k] E[k]', and so V by a matrix of rank one.
-    """
-    polls, size, sd = len(design.polls.day), len(design.to_shares), state["house_sd"]
-    information, score, _ = evidence(design, state)
-    totals = (design.by_house @ information[:polls].reshape(polls, -1)).reshape(-1, size, size)
-    scores = design.by_house @ score[:polls] + (totals @ state["house"][..., None])[..., 0]
-    prior = design.learned.get("house_sd")
-    for party, axis in enumerate(design.basis):
-        if prior is None:
-            break
-        column = np.linalg.inv(totals + house_precision(design, sd)) @ axis
-        spread, squares, old = column @ axis, (column * scores).sum(1) ** 2, sd[party]
-        others = design.typical @ sd**2 - design.typical[party] * old**2
-        given = spread, squares, old, others, design.typical[party]
-        sd[party] = slice_scale(prior, partial(_house_likelihood, *given), old, rng)
-    root = np.linalg.cholesky(totals + house_precision(design, sd))
-    white = np.linalg.solve(root, scores[..., None]) + rng.standard_normal((*scores.shape, 1))
-    state["house"] = np.linalg.solve(root.transpose(0, 2, 1), white)[..., 0].copy()
-
-
-def _house_likelihood(
-    spread: np.ndarray, squares: np.ndarray, old: float, others: float, typical: float, sd: float
-) -> float:
-    change = sd**-2 - old**-2
-    inflation = 1 + change * spread
-    return 0.5 * (
-        len(spread) * math.log(typical + others / sd**2) - (np.log(inflation) + change * squares / inflation).sum()
-    )
-
-
 def draw_extra_sd(design: PartyDesign, state: State, rng: np.random.Generator) -> None:
     """For each party, p(extra_sd) = prior * prod over polls of sqrt(sum v / prod v) exp(-sum error^2 / 2v)."""
     rows, sd = np.arange(len(design.polls.day)), state["extra_sd"]
@@ -111,3 +67,9 @@ def draw_extra_sd(design: PartyDesign, state: State, rng: np.random.Generator) -
 def _extra_likelihood(own: np.ndarray, total: np.ndarray, squares: np.ndarray, scale: float, sd: float) -> float:
     variance = own + scale * sd * sd
     return 0.5 * (np.log((total + scale * sd * sd) / variance) - squares / variance).sum()
+
+
+def summing_to_zero(variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Independent normals (row, party) with these variances, given that each row sums to zero."""
+    free = np.sqrt(variance) * rng.normal(size=variance.shape)
+    return free - variance * (free.sum(1) / variance.sum(1))[:, None]

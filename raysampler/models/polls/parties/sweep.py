@@ -1,11 +1,12 @@
 """The sweep for several parties, where a chain starts, and what a state gives.
 
-Beside the scalars h, m and level_sd, a state holds, in the coordinates that `design` describes:
+Beside the scalars h, m, campaign_pace, house_memory and level_sd, a state holds, in `design`'s coordinates:
 
     walk                (day, series, D)
     level_mean          (unit, D)         the first day's prior mean
     precision           (D, D)            of one unit's step
-    house               (pollster, D)
+    house               (pollster, knot, D)
+    shared              (knot, D)         the part of `house` that all pollsters have
     house_sd, extra_sd  (party,)
     proposal            (0 to 2 square)   the root of the Metropolis proposal for log h and log m
 """
@@ -17,22 +18,25 @@ import numpy as np
 from raysampler.contract.model import Draw, State, Sweep, Variable
 from raysampler.contract.priors import LogNormal
 from raysampler.models.polls.data import PollRows
-from raysampler.models.polls.parties import poll_errors, walks
+from raysampler.models.polls.parties import houses, poll_errors, walks
 from raysampler.models.polls.parties.design import PartyDesign, lumped
-from raysampler.models.polls.parties.poll_errors import evidence
+from raysampler.models.polls.parties.poll_errors import evidence, summing_to_zero
 from raysampler.models.polls.periods import period_means
 from raysampler.models.polls.priors import slice_scale
 from raysampler.models.polls.space import correlation
 from raysampler.moves.wishart import draw_inverse_wishart
 
 _BY_PARTY = ("house_sd", "extra_sd")
+_UNUSED = {"m": 1.0, "house_sd": 0.0, "extra_sd": 0.0, "house_memory": 1.0, "campaign_pace": 1.0}
 _SETTLING = 4  # draws of the walk that bring a start from the prior to the polls and the known results
 
 
 def advance(design: PartyDesign, state: State, sweep: Sweep) -> None:
     step = sweep.step
     if design.pollsters:
-        step("house effects", poll_errors.draw_house_effects, design, state, sweep.rng("house effects"))
+        step("house effects", houses.draw_house_effects, design, state, sweep.rng("house effects"))
+    if design.lasting_sd:
+        step("shared lean", houses.draw_shared_lean, design, state, sweep.rng("shared lean"))
     if "extra_sd" in design.learned:
         step("extra_sd", poll_errors.draw_extra_sd, design, state, sweep.rng("extra sd"))
     rows = evidence(design, state)
@@ -66,17 +70,17 @@ def prior_state(design: PartyDesign, rng: np.random.Generator, widest: float = m
     """A state from the prior, with no scale's log sd above `widest`."""
     size, parties = design.to_shares.shape
     state = {}
-    for name, prior in (
-        {"m": 1.0, "house_sd": 0.0, "extra_sd": 0.0, "level_sd": design.initial.sd} | design.scales
-    ).items():
+    for name, prior in (_UNUSED | {"level_sd": design.initial.sd} | design.scales).items():
         shape = (parties,) if name in _BY_PARTY else ()
         if isinstance(prior, LogNormal):
             state[name] = np.array(prior.median * np.exp(min(prior.log_sd, widest) * rng.normal(size=shape)))
         else:
             state[name] = np.full(shape, prior)
     state["proposal"] = 0.3 * np.eye(len(design.learned.keys() & {"h", "m"}))
-    effects = _summing_to_zero(np.tile(4 * design.typical * state["house_sd"] ** 2, (design.pollsters, 1)), rng)
-    state["house"] = effects / (2 * np.sqrt(design.typical)) @ design.basis
+    effects = houses.prior_effects(design, design.pollsters, state["house_sd"], state["house_memory"], rng)
+    shared = houses.knot_root(design, state["house_memory"]) @ rng.normal(size=(len(design.knots), size))
+    state["shared"] = design.lasting_sd * shared
+    state["house"] = state["shared"] + effects / (2 * np.sqrt(design.typical)) @ design.basis
     state["level_mean"] = np.zeros((design.units, size))
     if design.regression:
         state["level_mean"] = np.column_stack([design.regression.draw_prior_mean(rng) for _ in range(size)])
@@ -85,6 +89,7 @@ def prior_state(design: PartyDesign, rng: np.random.Generator, widest: float = m
     state["precision"] = (inverse + inverse.T) / 2
     shocks = rng.normal(size=(design.days, design.units, size))
     steps = walks.unit_root(design, state["m"]).T @ shocks @ np.linalg.cholesky(covariance).T
+    steps *= design.pace(state["campaign_pace"])[:, None, None]
     steps[0] = design.to_series @ (state["level_mean"] + state["level_sd"] * shocks[0])
     state["walk"] = steps.cumsum(0)
     return state
@@ -95,6 +100,8 @@ def variables(design: PartyDesign) -> dict[str, Variable]:
     stored["sigma_alpha"] = Variable(("unit", "unit_bis"), identified=False)  # a function of m, or a constant
     stored |= {name: Variable(("party",) if name in _BY_PARTY else ()) for name in design.learned}
     stored |= {"house_effect": Variable(("pollster", "party"))} if design.pollsters else {}
+    stored |= {"house_path": Variable(("pollster", "knot", "party"))} if "house_memory" in design.scales else {}
+    stored |= {"shared_lean": Variable(("knot", "party"))} if design.lasting_sd else {}
     return stored | {"below_zero": Variable(group="sample_stats")}
 
 
@@ -118,7 +125,12 @@ def parameters(design: PartyDesign, state: State) -> Draw:
         "sigma_party": design.to_shares.T @ np.linalg.solve(state["precision"], design.to_shares),
         "sigma_alpha": correlation(design.distance, float(state["m"]), design.kernel),
     }
-    draw |= {"house_effect": state["house"] @ design.to_shares} if design.pollsters else {}
+    if design.pollsters:
+        path = state["house"] @ design.to_shares
+        weights = design.by_knot.sum(1).reshape(design.pollsters, 1, -1)
+        draw["house_effect"] = (weights @ path)[:, 0] / weights.sum(2)
+        draw |= {"house_path": path} if "house_memory" in design.scales else {}
+        draw |= {"shared_lean": state["shared"] @ design.to_shares} if design.lasting_sd else {}
     return draw | {name: state[name].copy() for name in design.learned}
 
 
@@ -129,18 +141,15 @@ def record(design: PartyDesign, state: State) -> Draw:
 
 def predict(design: PartyDesign, polls: PollRows, draw: Draw, rng: np.random.Generator) -> np.ndarray:
     """Simulate the named parties' shares that the polls report, poll by poll. A pollster past the draw's is new."""
-    values, reported = {"extra_sd": 0.0, **design.fixed, **draw}, ~np.isnan(polls.share)
+    values, reported = {**_UNUSED, **design.fixed, **draw}, ~np.isnan(polls.share)
     mean = period_means(np.asarray(values["support"]), design.weight, polls)
     if "house_effect" in values:
-        known = np.asarray(values["house_effect"])
+        known = np.asarray(values.get("house_path", np.asarray(values["house_effect"])[:, None]))
         count = max(polls.pollster.max() + 1 - len(known), 0)
-        new = _summing_to_zero(np.tile(4 * design.typical * np.square(values["house_sd"]), (count, 1)), rng)
-        mean = mean + np.vstack([known, new])[polls.pollster]
+        new = houses.prior_effects(
+            design, count, np.asarray(values["house_sd"]), np.asarray(values["house_memory"]), rng
+        )
+        new = new + values.get("shared_lean", 0.0)
+        mean = mean + (design.weights_of(polls)[:, None] @ np.vstack([known, new])[polls.pollster])[:, 0]
     variance = np.nan_to_num(polls.variance) + lumped(4 * design.typical * np.square(values["extra_sd"]), reported)
-    return (mean + _summing_to_zero(variance, rng))[:, :-1][reported[:, :-1]]
-
-
-def _summing_to_zero(variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Independent normals (row, party) with these variances, given that each row sums to zero."""
-    free = np.sqrt(variance) * rng.normal(size=variance.shape)
-    return free - variance * (free.sum(1) / variance.sum(1))[:, None]
+    return (mean + summing_to_zero(variance, rng))[:, :-1][reported[:, :-1]]
