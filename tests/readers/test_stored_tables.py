@@ -16,6 +16,7 @@ from tests.readers.samples.write_stores import keys
 FITTED = {
     "areal": [("observations", "y", -666666666)],
     "barcast": [("instrumental", "value", -99.9), ("proxies", "value", -8888)],
+    "polls": [("polls", "n", 5), ("polls", "n", 7777)],
 }
 
 
