@@ -67,6 +67,13 @@ _HOMES = {
 }
 __all__ = sorted(_HOMES)
 
+_MOVED_READERS = {
+    "VOTES": "models.rollcall.formats.codes",
+    "read_members": "models.rollcall.formats.members",
+    "read_records": "models.barcast.formats.records",
+    "read_votes": "models.rollcall.formats.votes",
+}
+
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:

@@ -36,6 +36,8 @@ RELEASED = {
     "raysampler.plots": "area_change area_maps area_series confidence_bins district_trajectories feature_maps "
     "field_maps group_totals house_effects member_positions poll_trends proxy_fit regional_series seat_distribution "
     "sorted_correlations traces vote_effects win_map win_probabilities",
+    "raysampler.readers": "VOTES ReadOptions Table graph_from_table id_order match_ids read_graph read_members "
+    "read_outlines read_records read_table read_text read_votes",
     "raysampler.protocol": "Draw Model State Sweep Variable",
 }
 

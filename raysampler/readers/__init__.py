@@ -1,5 +1,9 @@
 """Users' files and objects, read into checked tables and graphs. Models do no parsing of their own."""
 
+from importlib import import_module
+from typing import Any
+
+import raysampler
 from raysampler.readers.files import read_text
 from raysampler.readers.graphs import graph_from_table, read_graph
 from raysampler.readers.ids import id_order
@@ -19,3 +23,10 @@ __all__ = [
     "read_table",
     "read_text",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Release 0.2.0 also exported the readers that now belong to models."""
+    if name not in raysampler._MOVED_READERS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"raysampler.{raysampler._MOVED_READERS[name]}"), name)
