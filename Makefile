@@ -54,7 +54,8 @@ cases: install
 # The slower ones.
 long-cases: install
 	PATH="$(abspath $(BIN)):$$PATH" scripts/reference_cases.sh $(SHARED) \
-		acceptance/areal_direct acceptance/rollcall_small acceptance/polls_published acceptance/polls_sweden
+		acceptance/areal_direct acceptance/rollcall_small acceptance/polls_published acceptance/polls_sweden \
+		acceptance/barcast_withheld
 
 # The first table of docs/performance.md. The folder also needs data/house, and R needs pscl and MCMCpack.
 bench: install
